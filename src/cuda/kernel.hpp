@@ -36,11 +36,16 @@ class ChoiceSink {
   ~ChoiceSink() = default;
 };
 
+/// Makes a kernel's own form of the weights, for every batch. Nothing means that the kernel
+/// declines them. Kernels that name one function share its result.
+using Packer = std::vector<uint32_t> (*)(const Shape& shape, const Csr& csr);
+
 /// Everything that one launch needs.
 struct Launch {
   const Shape& shape;
   const Choice& choice;
-  WeightsView weights;  ///< Stretched for the paper's family, and with columns for the others.
+  WeightsView weights;     ///< Stretched for the paper's family, and with columns for the others.
+  const uint32_t* packed;  ///< What the kernel's packer made, on the device.
   Tensors tensors;
   cudaStream_t stream;
   Workspace& workspace;
@@ -57,6 +62,7 @@ class Kernel {
   [[nodiscard]] Family family() const { return family_; }
 
   [[nodiscard]] virtual bool supports(const Shape& shape) const = 0;
+  [[nodiscard]] virtual Packer packer() const { return nullptr; }
   /// Offers the sensible ways to run a supported layer. There may be none at this batch.
   virtual void propose(const Workload& workload, ChoiceSink& sink) const = 0;
   /// Puts the code on the current device. CUDA would otherwise do so at the first launch, which

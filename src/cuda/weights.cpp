@@ -20,6 +20,10 @@ Weights::Weights(const Shape& shape, const Csr& csr, Chip chip, Family family, c
       nonzeros_(pack_nonzeros(csr), stream) {
   for (const auto& kernel : kernel_table()) {
     if (!kernel->supports(shape)) continue;
+    if (const Packer pack = kernel->packer(); pack != nullptr) {
+      if (packed_.count(pack) == 0) packed_.try_emplace(pack, pack(shape, csr), stream);
+      if (packed_.at(pack).size() == 0) continue;
+    }
     check(kernel->load(), "load a kernel");
     kernels_.push_back(kernel.get());
     if (family == Family::kPaper && kernel->family() == Family::kPaper) {
@@ -29,7 +33,9 @@ Weights::Weights(const Shape& shape, const Csr& csr, Chip chip, Family family, c
 }
 
 int64_t Weights::bytes() const {
-  return static_cast<int64_t>(rows_.bytes() + nonzeros_.bytes() + stretched_.bytes());
+  size_t bytes = rows_.bytes() + nonzeros_.bytes() + stretched_.bytes();
+  for (const auto& [pack, words] : packed_) bytes += words.bytes();
+  return static_cast<int64_t>(bytes);
 }
 
 Csr Weights::download_csr(cudaStream_t stream) const {
@@ -88,8 +94,10 @@ std::string Weights::kernel_name(int64_t batch) const {
 void Weights::run(const Choice& choice, const Tensors& tensors, cudaStream_t stream,
                   Workspace& workspace) const {
   const auto& nonzeros = choice.kernel->family() == Family::kPaper ? stretched_ : nonzeros_;
+  const Packer pack = choice.kernel->packer();
+  const uint32_t* packed = pack == nullptr ? nullptr : packed_.at(pack).data();
   choice.kernel->run(
-      {shape(), choice, {rows_.data(), nonzeros.data()}, tensors, stream, workspace});
+      {shape(), choice, {rows_.data(), nonzeros.data()}, packed, tensors, stream, workspace});
 }
 
 }  // namespace escort::cuda

@@ -61,6 +61,7 @@ class Weights final : public PackedWeights {
   DeviceArray<Row> rows_;
   DeviceArray<Nonzero> nonzeros_;
   DeviceArray<Nonzero> stretched_;  ///< Made only for the paper's kernel.
+  std::map<Packer, DeviceArray<uint32_t>> packed_;
   std::map<int64_t, Choice> kept_;
 
   // The defaults at the latest batches, since finding one takes longer than a launch.
