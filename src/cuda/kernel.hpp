@@ -38,7 +38,7 @@ class ChoiceSink {
 
 /// Makes a kernel's own form of the weights, for every batch. Nothing means that the kernel
 /// declines them. Kernels that name one function share its result.
-using Packer = std::vector<uint32_t> (*)(const Shape& shape, const Csr& csr);
+using Packer = std::vector<uint32_t> (*)(const Shape& shape, const Csr& csr, const Chip& chip);
 
 /// Everything that one launch needs.
 struct Launch {

@@ -21,7 +21,7 @@ Weights::Weights(const Shape& shape, const Csr& csr, Chip chip, Family family, c
   for (const auto& kernel : kernel_table()) {
     if (!kernel->supports(shape)) continue;
     if (const Packer pack = kernel->packer(); pack != nullptr) {
-      if (packed_.count(pack) == 0) packed_.try_emplace(pack, pack(shape, csr), stream);
+      if (packed_.count(pack) == 0) packed_.try_emplace(pack, pack(shape, csr, chip), stream);
       if (packed_.at(pack).size() == 0) continue;
     }
     check(kernel->load(), "load a kernel");
