@@ -119,8 +119,9 @@ std::vector<Phase> time_phases(const Contender& contender, size_t repeats) {
 Result check_and_time(const std::string& name, const Workbench& bench, Buffer& output,
                       int64_t repeats) {
   const Contender contender = prepare(name, bench);
-  // All ones is a NaN, so nothing passes on the strength of the contender before it.
-  check_cuda(cudaMemset(output.data(), 0xFF, output.size() * sizeof(float)), "cudaMemset");
+  // These bytes make 3.4e38, so nothing passes on the strength of the contender before it. A NaN
+  // might outlast cusparseSpMM, which may scale its output by beta.
+  check_cuda(cudaMemset(output.data(), 0x7F, output.size() * sizeof(float)), "cudaMemset");
   for (const auto& phase : contender.phases) phase.second();
   const double error = bench.problem.error(output.download());
   if (error > contender.tolerance) {

@@ -5,8 +5,9 @@
 #include <cusparse.h>
 
 #include <algorithm>
-#include <array>
+#include <limits>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "gpu/device.hpp"
@@ -65,6 +66,8 @@ std::function<void()> prepare_group(const std::shared_ptr<cusparseContext>& hand
   const int64_t rows = shape.group_filters();
   const int64_t depth = shape.columns();
   const int64_t pixels = shape.E * shape.F;
+  constexpr int64_t kMostImages = 65535;
+  if (problem.batch > kMostImages) fail("cusparseSpMM", "it takes a batch of at most 65535");
   const int batch = narrow(problem.batch);
 
   const Csr& csr = problem.csr;
@@ -91,7 +94,8 @@ std::function<void()> prepare_group(const std::shared_ptr<cusparseContext>& hand
   ESCORT_CALL(cusparseDnMatSetStridedBatch, b.get(), batch, shape.groups * depth * pixels);
   ESCORT_CALL(cusparseDnMatSetStridedBatch, c.get(), batch, shape.output_size());
 
-  // ALG2 is the CSR algorithm meant for row-major matrices, and it takes batches.
+  // ALG2 is the CSR algorithm meant for row-major matrices, and it takes batches. Preprocessing
+  // has no effect on it.
   const auto spmm = [handle, a, b, c](auto function, auto last) {
     return function(handle.get(), CUSPARSE_OPERATION_NON_TRANSPOSE,
                     CUSPARSE_OPERATION_NON_TRANSPOSE, &kOne, a.get(), b.get(), &kZero, c.get(),
@@ -110,6 +114,20 @@ std::shared_ptr<cudnnTensorStruct> describe(int64_t n, int64_t c, int64_t h, int
   ESCORT_CALL(cudnnSetTensor4dDescriptor, tensor.get(), CUDNN_TENSOR_NCHW, CUDNN_DATA_FLOAT,
               narrow(n), narrow(c), narrow(h), narrow(w));
   return tensor;
+}
+
+/// The least of a few runs. The first may load code.
+double time_briefly(const Prepared& work) {
+  constexpr int kRuns = 4;
+  double least = std::numeric_limits<double>::infinity();
+  Event start, stop;
+  for (int run = 0; run < kRuns; ++run) {
+    start.record();
+    work.enqueue();
+    stop.record();
+    least = std::min(least, stop.milliseconds_since(start));
+  }
+  return least;
 }
 
 }  // namespace
@@ -168,33 +186,40 @@ Prepared prepare_cudnn(const Problem& problem, const float* input, float* output
               CUDNN_CROSS_CORRELATION, CUDNN_DATA_FLOAT);
   ESCORT_CALL(cudnnSetConvolutionGroupCount, conv.get(), layer.groups);
   // The default math allows TF32, and unlike ALLOW_CONVERSION it never drops to FP16.
-  const cudnnMathType_t math = tf32 ? CUDNN_DEFAULT_MATH : CUDNN_FMA_MATH;
-  ESCORT_CALL(cudnnSetConvolutionMathType, conv.get(), math);
+  ESCORT_CALL(cudnnSetConvolutionMathType, conv.get(), tf32 ? CUDNN_DEFAULT_MATH : CUDNN_FMA_MATH);
 
-  // Find times every algorithm in memory of its own, and lists them fastest first.
-  std::array<cudnnConvolutionFwdAlgoPerf_t, 2 * size_t{CUDNN_CONVOLUTION_FWD_ALGO_COUNT}> found{};
-  int count = 0;
-  ESCORT_CALL(cudnnFindConvolutionForwardAlgorithm, handle.get(), x.get(), w.get(), conv.get(),
-              y.get(), static_cast<int>(found.size()), &count, found.data());
-  const auto end = std::remove_if(found.begin(), found.begin() + count, [](const auto& result) {
-    return result.status != CUDNN_STATUS_SUCCESS;
-  });
-  if (end == found.begin()) fail("cudnnFindConvolutionForwardAlgorithm", "no algorithm ran");
-  // It may time other math too, so the fastest with the math asked for comes first.
-  std::stable_partition(found.begin(), end,
-                        [&](const auto& result) { return tf32 || result.mathType == math; });
+  const auto prepare = [&](cudnnConvolutionFwdAlgo_t algorithm) -> Prepared {
+    size_t bytes = 0;
+    ESCORT_CALL(cudnnGetConvolutionForwardWorkspaceSize, handle.get(), x.get(), w.get(), conv.get(),
+                y.get(), algorithm, &bytes);
+    const auto workspace = std::make_shared<DeviceArray<char>>(bytes);
+    return {"cudnnConvolutionForward, algorithm " + std::to_string(algorithm), [=] {
+              ESCORT_CALL(cudnnConvolutionForward, handle.get(), &kOne, x.get(), input, w.get(),
+                          weights->get(), conv.get(), algorithm, workspace->get(), bytes, &kZero,
+                          y.get(), output);
+            }};
+  };
 
-  // The descriptor keeps the math asked for, whichever Find reports, so the size is asked again.
-  const cudnnConvolutionFwdAlgo_t algorithm = found.front().algo;
-  size_t bytes = 0;
-  ESCORT_CALL(cudnnGetConvolutionForwardWorkspaceSize, handle.get(), x.get(), w.get(), conv.get(),
-              y.get(), algorithm, &bytes);
-  const auto workspace = std::make_shared<DeviceArray<char>>(bytes);
-  return {"cudnnConvolutionForward, algorithm " + std::to_string(algorithm), [=] {
-            ESCORT_CALL(cudnnConvolutionForward, handle.get(), &kOne, x.get(), input, w.get(),
-                        weights->get(), conv.get(), algorithm, workspace->get(), bytes, &kZero,
-                        y.get(), output);
-          }};
+  // cudnnFindConvolutionForwardAlgorithm also tries the default math, and reports some algorithms
+  // under that alone, so its order need not be that of the math asked for.
+  std::optional<cudnnConvolutionFwdAlgo_t> fastest;
+  double least = std::numeric_limits<double>::infinity();
+  std::string first_refusal;
+  for (int number = 0; number < CUDNN_CONVOLUTION_FWD_ALGO_COUNT; ++number) {
+    const auto algorithm = static_cast<cudnnConvolutionFwdAlgo_t>(number);
+    try {
+      if (const double time = time_briefly(prepare(algorithm)); time < least) {
+        least = time;
+        fastest = algorithm;
+      }
+    } catch (const Error& error) {
+      // It does not suit the layer, or its workspace does not fit. A fault outlasts the call.
+      check_cuda(cudaDeviceSynchronize(), "trying cuDNN's algorithms");
+      if (first_refusal.empty()) first_refusal = error.what();
+    }
+  }
+  if (!fastest) fail("no cuDNN algorithm ran", first_refusal.c_str());
+  return prepare(*fastest);
 }
 
 }  // namespace escort::bench

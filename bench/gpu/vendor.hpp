@@ -23,7 +23,7 @@ Prepared prepare_cublas(const Problem& problem, const float* lowered, float* out
 /// The weights as a CSR matrix times `lowered`.
 Prepared prepare_cusparse(const Problem& problem, const float* lowered, float* output);
 
-/// The fastest convolution that cuDNN finds, with or without TF32 arithmetic.
+/// The fastest of cuDNN's algorithms, with or without TF32 arithmetic. Timing them writes `output`.
 Prepared prepare_cudnn(const Problem& problem, const float* input, float* output, bool tf32);
 
 }  // namespace escort::bench
