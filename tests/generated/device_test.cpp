@@ -24,7 +24,7 @@ TEST_CASE("Generated kernels agree with Algorithm 1 on random layers") {
   ESCORT_NEED_BACKEND();
   const Handle handle(ESCORT_BACKEND_CUDA);
   const int64_t wanted = setting("ESCORT_TEST_LAYERS", 200);
-  int ran = 0, too_large = 0, in_passes = 0, with_nan = 0, with_empty_filter = 0;
+  int ran = 0, too_large = 0, in_bands = 0, in_passes = 0, with_nan = 0, with_empty_filter = 0;
   for (int64_t seed = setting("ESCORT_TEST_SEED", 1); ran < wanted; ++seed) {
     const RandomCall random = random_call(seed, 2000000);
     const Call& call = random.call;
@@ -43,12 +43,15 @@ TEST_CASE("Generated kernels agree with Algorithm 1 on random layers") {
     INFO(fault);
     REQUIRE(fault.empty());
     ++ran;
+    in_bands += kernel.find("bands=1 ") == std::string::npos ? 1 : 0;
     in_passes += kernel.find("passes=1") == std::string::npos ? 1 : 0;
     with_nan += has_nan(call.input) ? 1 : 0;
     with_empty_filter += has_empty_filter(call.csr()) ? 1 : 0;
   }
-  std::printf("%d layers: %d in passes, %d with NaN, %d with an empty filter; %d more too large\n",
-              ran, in_passes, with_nan, with_empty_filter, too_large);
+  std::printf(
+      "%d layers: %d in bands, %d in passes, %d with NaN, %d with an empty filter; %d more too "
+      "large\n",
+      ran, in_bands, in_passes, with_nan, with_empty_filter, too_large);
 }
 
 }  // namespace

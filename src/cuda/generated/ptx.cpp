@@ -1,6 +1,7 @@
 // A block's last warps are copiers: they run one small loop that fills the two stages in turn. The
 // others run their band's straight-line code on the stage filled before. All meet at a barrier for
-// each chunk.
+// each chunk. The time to compile a kernel grows with its length, so the bands share all but their
+// loads and multiply-adds.
 #include "cuda/generated/ptx.hpp"
 
 #include <fmt/format.h>
@@ -8,7 +9,9 @@
 #include <algorithm>
 #include <cstddef>
 #include <cstring>
+#include <functional>
 #include <iterator>
+#include <set>
 #include <utility>
 #include <vector>
 
@@ -21,7 +24,9 @@ constexpr int kValues = 6;
 
 class Printer {
  public:
-  explicit Printer(const Plan& plan) : plan_(plan), shape_(plan.shape), stage_(plan.stage) {}
+  explicit Printer(const Plan& plan) : plan_(plan), shape_(plan.shape), stage_(plan.stage) {
+    for (const Band& band : plan.passes.front()) band_sizes_.insert(band.filters);
+  }
 
   std::string print() && {
     line(".version 6.3\n.target sm_75\n.address_size 64");
@@ -40,15 +45,8 @@ class Printer {
     const Pass& bands = plan_.passes[pass];
     open_kernel(pass);
     line("setp.ge.u32 %p, %thread, {};\n@%p bra.uni copier;", plan_.pixels);
-    for (size_t band = 1; band < bands.size(); ++band) {
-      line("setp.eq.u32 %p, %band, {0};\n@%p bra.uni band{0};", band);
-    }
-    for (size_t band = 0; band < bands.size(); ++band) {
-      line("band{}:", band);
-      compute_tiles(bands[band], pass == 0, pass + 1 == plan_.passes.size());
-      line("ret;");
-    }
-    line("copier:");
+    compute_tiles(bands, pass == 0, pass + 1 == plan_.passes.size());
+    line("ret;\ncopier:");
     copy_tiles(bands);
     line("ret;\n}}");
   }
@@ -64,7 +62,7 @@ class Printer {
     line(
         ".reg .b32 %thread, %band, %pixels, %tile, %half, %window, %r, %a, %b, %n, %y, %x, "
         "%place;");
-    line(".reg .b32 %image, %top, %bottom, %channel, %chunks, %chunk;");
+    line(".reg .b32 %image, %top, %bottom, %channel, %chunks, %chunk, %first, %filters;");
     line(".reg .b64 %to, %from, %offset, %input;");
     line("mov.u32 %thread, %tid.x;\nmov.u32 %band, %ctaid.x;\nmov.u32 %half, 0;");
     line("ld.param.u32 %pixels, [params+{}];", offsetof(Params, pixels));
@@ -108,6 +106,20 @@ class Printer {
     line("mov.u32 %window, stages;\nmad.lo.u32 %window, %a, {}, %window;", kFloat);
   }
 
+  /// The driver turns the unaligned `barrier.sync` into a call, and then compiles half as fast.
+  /// Warps in different code may meet at this one, given its name and their number.
+  void meet() { line("bar.sync 0, {};", plan_.pixels + kCopiers); }
+
+  /// Sets a register to a property of the block's band.
+  template <class Property>
+  void look_up(const char* name, const Pass& bands, const Property& property) {
+    line("mov.u32 {}, {};", name, std::invoke(property, bands.front()));
+    for (size_t band = 1; band < bands.size(); ++band) {
+      line("setp.eq.u32 %p, %band, {};", band);
+      line("selp.b32 {0}, {1}, {0}, %p;", name, std::invoke(property, bands[band]));
+    }
+  }
+
   void swap_stages() { line("xor.b32 %half, %half, {};", stage_.floats * kFloat); }
 
   void load_pointer(const char* name, size_t member) {
@@ -117,12 +129,8 @@ class Printer {
   // ---- Copiers ----
 
   void copy_tiles(const Pass& bands) {
-    line("mov.u32 %channel, 0;\nmov.u32 %chunks, 0;");
-    for (size_t band = 0; band < bands.size(); ++band) {
-      line("setp.eq.u32 %p, %band, {};", band);
-      line("selp.b32 %channel, {}, %channel, %p;", bands[band].first_channel);
-      line("selp.b32 %chunks, {}, %chunks, %p;", bands[band].chunks.size());
-    }
+    look_up("%channel", bands, &Band::first_channel);
+    look_up("%chunks", bands, [](const Band& band) { return band.chunks.size(); });
     line("setp.eq.u32 %p, %chunks, 0;\n@%p bra.uni copied;");
     const int loop = open_tile_loop();
     line("add.u32 %a, %tile, {};", plan_.pixels - 1);
@@ -176,37 +184,53 @@ class Printer {
         line("@%needed{} st.shared.f32 [%r+{}], %copy{};", slot, c * stage_.x.size * kFloat, copy);
       }
     }
-    line("barrier.sync 0;");
+    meet();
     swap_stages();
   }
 
   // ---- The threads that compute ----
 
-  void compute_tiles(const Band& band, bool first_pass, bool last_pass) {
+  void compute_tiles(const Pass& bands, bool first_pass, bool last_pass) {
+    look_up("%first", bands, &Band::first_filter);
+    look_up("%filters", bands, &Band::filters);
     const int loop = open_tile_loop();
     line("add.u32 %a, %tile, %thread;\nsetp.lt.u32 %active, %a, %pixels;");
     split_pixel("%a");
-    line("mad.lo.u32 %a, %place, {}, {};", kFloat, band.first_filter * plane_bytes());
-    line("cvt.u64.u32 %offset, %a;");
+    line("mad.lo.u32 %a, %first, {}, %place;", shape_.E * shape_.F);
+    line("mul.wide.u32 %offset, %a, {};", kFloat);
     line("mad.wide.s32 %offset, %n, {}, %offset;", shape_.output_size() * kFloat);
     load_pointer("%to", offsetof(Params, output));
     line("add.s64 %to, %to, %offset;\nsub.u32 %n, %n, %image;");
     locate_in_stage();
-
-    std::vector<bool> started(band.filters, !first_pass);
-    for (int sum = 0; !first_pass && sum < band.filters; ++sum) {
-      line("ld.global.f32 %s{}, [%to+{}];", sum, sum * plane_bytes());
+    if (!first_pass) {
+      for_each_sum(
+          [&](int sum) { line("ld.global.f32 %s{}, [%to+{}];", sum, sum * plane_bytes()); });
     }
-    for (const Chunk& chunk : band.chunks) compute_chunk(chunk, started);
-    for (int sum = 0; sum < band.filters; ++sum) {
-      if (!started[sum]) line("mov.f32 %s{}, 0f00000000;", sum);
+    for (size_t band = 1; band < bands.size(); ++band) {
+      line("setp.eq.u32 %p, %band, {0};\n@%p bra.uni band{0};", band);
     }
-    finish_tile(band, first_pass, last_pass);
+    for (size_t band = 0; band < bands.size(); ++band) {
+      line("band{}:", band);
+      compute_band(bands[band], first_pass);
+      line("bra.uni summed;");
+    }
+    line("summed:\n@!%active bra finished;");
+    finish_tile(first_pass, last_pass);
+    line("finished:");
     close_tile_loop(loop);
   }
 
+  void compute_band(const Band& band, bool first_pass) {
+    std::vector<bool> started(*band_sizes_.rbegin(), !first_pass);
+    for (const Chunk& chunk : band.chunks) compute_chunk(chunk, started);
+    for (size_t sum = 0; sum < started.size(); ++sum) {
+      if (!started[sum]) line("mov.f32 %s{}, 0f00000000;", sum);
+    }
+  }
+
   void compute_chunk(const Chunk& chunk, std::vector<bool>& started) {
-    line("add.u32 %r, %window, %half;\nbarrier.sync 0;");
+    line("add.u32 %r, %window, %half;");
+    meet();
     size_t requested = 0;
     for (size_t index = 0; index < chunk.size(); ++index) {
       for (; requested < std::min(chunk.size(), index + kValues); ++requested) {
@@ -225,47 +249,65 @@ class Printer {
   }
 
   /// Each part of the epilogue is jumped over when the call does not ask for it.
-  void finish_tile(const Band& band, bool first_pass, bool last_pass) {
-    const int done = labels_++;
-    line("@!%active bra skip{};", done);
+  void finish_tile(bool first_pass, bool last_pass) {
     // The residual may be the output, so it is read before the first pass stores.
-    if (first_pass) add_floats(band, offsetof(Params, residual), "%offset", 0, plane_bytes());
+    if (first_pass) add_floats(offsetof(Params, residual), plane_bytes());
     if (last_pass) {
-      add_floats(band, offsetof(Params, bias), "0", band.first_filter * kFloat, kFloat);
-      clamp(band, offsetof(Params, low), "0fFF800000", "lt");
-      clamp(band, offsetof(Params, high), "0f7F800000", "gt");
+      line("mul.wide.u32 %offset, %first, {};", kFloat);
+      add_floats(offsetof(Params, bias), kFloat);
+      clamp(offsetof(Params, low), "0fFF800000", "lt");
+      clamp(offsetof(Params, high), "0f7F800000", "gt");
     }
-    for (int sum = 0; sum < band.filters; ++sum) {
-      line("st.global.f32 [%to+{}], %s{};", sum * plane_bytes(), sum);
-    }
-    line("skip{}:", done);
+    for_each_sum([&](int sum) { line("st.global.f32 [%to+{}], %s{};", sum * plane_bytes(), sum); });
   }
 
-  /// Adds to the sums the floats that lie `stride` bytes apart from a pointer + `offset` + `first`.
-  void add_floats(const Band& band, size_t member, const char* offset, int64_t first,
-                  int64_t stride) {
+  /// Adds to the sums the floats that lie `stride` bytes apart from a pointer + %offset.
+  void add_floats(size_t member, int64_t stride) {
+    const int skip = labels_++;
     line("ld.param.u64 %from, [params+{}];", member);
-    line("setp.eq.u64 %p, %from, 0;\n@%p bra skip{};", labels_);
-    line("cvta.to.global.u64 %from, %from;\nadd.s64 %from, %from, {};", offset);
-    for (int begin = 0; begin < band.filters; begin += kValues) {
-      const int end = std::min(band.filters, begin + kValues);
+    line("setp.eq.u64 %p, %from, 0;\n@%p bra skip{};", skip);
+    line("cvta.to.global.u64 %from, %from;\nadd.s64 %from, %from, %offset;");
+    for_each_run(kValues, [&](int begin, int end) {
       for (int sum = begin; sum < end; ++sum) {
-        line("ld.global.f32 %v{}, [%from+{}];", sum - begin, first + sum * stride);
+        line("ld.global.f32 %v{}, [%from+{}];", sum - begin, sum * stride);
       }
-      for (int sum = begin; sum < end; ++sum)
+      for (int sum = begin; sum < end; ++sum) {
         line("add.rn.f32 %s{0}, %s{0}, %v{1};", sum, sum - begin);
-    }
-    line("skip{}:", labels_++);
+      }
+    });
+    line("skip{}:", skip);
   }
 
   /// Compares and selects, because min and max would drop a NaN.
-  void clamp(const Band& band, size_t member, const char* infinity, const char* beyond) {
+  void clamp(size_t member, const char* infinity, const char* beyond) {
+    const int skip = labels_++;
     line("ld.param.f32 %bound, [params+{}];", member);
-    line("setp.eq.f32 %p, %bound, {};\n@%p bra skip{};", infinity, labels_);
-    for (int sum = 0; sum < band.filters; ++sum) {
+    line("setp.eq.f32 %p, %bound, {};\n@%p bra skip{};", infinity, skip);
+    for_each_sum([&](int sum) {
       line("setp.{0}.f32 %p, %s{1}, %bound;\nselp.f32 %s{1}, %bound, %s{1}, %p;", beyond, sum);
+    });
+    line("skip{}:", skip);
+  }
+
+  /// Prints code for the sums of the largest band, up to `length` at a time, and a way out where
+  /// each smaller band ends.
+  template <class Print>
+  void for_each_run(int length, const Print& print_run) {
+    const int skip = labels_++;
+    int begin = 0;
+    for (const int size : band_sizes_) {
+      if (begin > 0) line("setp.eq.u32 %p, %filters, {};\n@%p bra skip{};", begin, skip);
+      while (begin < size) {
+        const int end = std::min(size, begin + length);
+        print_run(std::exchange(begin, end), end);
+      }
     }
-    line("skip{}:", labels_++);
+    line("skip{}:", skip);
+  }
+
+  template <class Print>
+  void for_each_sum(const Print& print_sum) {
+    for_each_run(1, [&](int sum, int /*end*/) { print_sum(sum); });
   }
 
   [[nodiscard]] int64_t plane_bytes() const { return shape_.E * shape_.F * kFloat; }
@@ -273,6 +315,7 @@ class Printer {
   const Plan& plan_;
   const Shape& shape_;
   const Stage& stage_;
+  std::set<int> band_sizes_;  ///< In filters.
   std::string text_;
   int labels_ = 0;
 };
