@@ -119,6 +119,7 @@ void DeviceFree::operator()(void* memory) const noexcept {
   int previous = device;
   if (cudaGetDevice(&previous) != cudaSuccess) return;
   if (previous != device) static_cast<void>(cudaSetDevice(device));
+  const RelaxedCapture relaxed;
   if (cudaFree(memory) != cudaSuccess) static_cast<void>(cudaGetLastError());
   if (previous != device) static_cast<void>(cudaSetDevice(previous));
 }

@@ -45,6 +45,21 @@ class DeviceScope {
 /// Throws NOT_SUPPORTED if `stream` is being captured, and so leaves the capture intact.
 void refuse_during_capture(cudaStream_t stream, const char* action);
 
+/// Lets this thread free what it owns, for a scope, without spoiling any stream's capture. A
+/// garbage collector may destroy weights at any time.
+class RelaxedCapture {
+ public:
+  RelaxedCapture() noexcept { exchange(); }
+  RelaxedCapture(const RelaxedCapture&) = delete;
+  RelaxedCapture& operator=(const RelaxedCapture&) = delete;
+  ~RelaxedCapture() { exchange(); }
+
+ private:
+  void exchange() noexcept { static_cast<void>(cudaThreadExchangeStreamCaptureMode(&mode_)); }
+
+  cudaStreamCaptureMode mode_ = cudaStreamCaptureModeRelaxed;
+};
+
 /// Whether `pointer` is device or managed memory, of any device.
 [[nodiscard]] bool is_on_device(const void* pointer);
 

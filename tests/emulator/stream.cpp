@@ -33,6 +33,7 @@ CUstream_st per_thread_stream;
 std::set<cudaStream_t> capturing_streams;
 std::set<std::pair<int, const void*>> loaded_kernels;
 std::string failure_text;
+thread_local cudaStreamCaptureMode thread_mode = cudaStreamCaptureModeGlobal;
 
 bool is_capturing(cudaStream_t stream) {
   return stream != nullptr && stream->capture != cudaStreamCaptureStatusNone;
@@ -87,8 +88,11 @@ cudaError_t check_no_capture() {
   cudaError_t status = cudaSuccess;
   for (cudaStream_t stream : capturing_streams) {
     const bool own = stream->capturer == std::this_thread::get_id();
-    if (stream->mode == cudaStreamCaptureModeGlobal ||
-        (own && stream->mode == cudaStreamCaptureModeThreadLocal)) {
+    const auto binds = [own](cudaStreamCaptureMode mode) {
+      return mode == cudaStreamCaptureModeGlobal ||
+             (own && mode == cudaStreamCaptureModeThreadLocal);
+    };
+    if (binds(stream->mode) && binds(thread_mode)) {
       stream->capture = cudaStreamCaptureStatusInvalidated;
       status = fail(cudaErrorStreamCaptureUnsupported);
     }
@@ -187,6 +191,11 @@ cudaError_t cudaStreamEndCapture(cudaStream_t stream, cudaGraph_t* graph) {
       std::exchange(stream->capture, cudaStreamCaptureStatusNone) == cudaStreamCaptureStatusActive;
   *graph = intact ? new CUgraph_st(captured) : nullptr;
   return intact ? cudaSuccess : detail::fail(cudaErrorStreamCaptureInvalidated);
+}
+
+cudaError_t cudaThreadExchangeStreamCaptureMode(cudaStreamCaptureMode* mode) {
+  std::swap(*mode, detail::thread_mode);
+  return cudaSuccess;
 }
 
 cudaError_t cudaGraphInstantiateWithFlags(cudaGraphExec_t* executable, cudaGraph_t graph,

@@ -2,6 +2,7 @@
 #include <chrono>
 #include <cmath>
 #include <cstdlib>
+#include <optional>
 #include <thread>
 
 #include "api/objects.hpp"
@@ -125,6 +126,25 @@ TEST_CASE("Nothing is generated for the other families") {
   Layer layer(GENERATE("template", "paper"));
   CHECK_THAT(layer.tune(Flaw::kNone), !contains("generated"));
   CHECK(layer.compiled == 0);
+}
+
+TEST_CASE("Destroying tuned weights and their handle frees them, and leaves a capture whole") {
+  const int64_t live = emulator::counters().live_allocations;
+  std::optional<Layer> layer(GENERATE("generated", "paper"));
+  layer->tune(Flaw::kNone);
+  REQUIRE(layer->is_right());
+  cudaStream_t stream = nullptr;
+  REQUIRE(cudaStreamCreateWithFlags(&stream, cudaStreamNonBlocking) == cudaSuccess);
+  REQUIRE(cudaStreamBeginCapture(stream, cudaStreamCaptureModeGlobal) == cudaSuccess);
+  layer.reset();
+  cudaGraph_t graph = nullptr;
+  CHECK(cudaStreamEndCapture(stream, &graph) == cudaSuccess);
+  CHECK(emulator::counters().live_allocations == live);
+  cudaStreamCaptureMode mode = cudaStreamCaptureModeGlobal;
+  REQUIRE(cudaThreadExchangeStreamCaptureMode(&mode) == cudaSuccess);
+  CHECK(mode == cudaStreamCaptureModeGlobal);
+  cudaGraphDestroy(graph);
+  cudaStreamDestroy(stream);
 }
 
 TEST_CASE("A runtime that cannot load PTX still tunes, and says so") {

@@ -88,7 +88,10 @@ class GeneratedKernel final : public Kernel {
   }
 
   struct Unload {
-    void operator()(cudaLibrary_t library) const noexcept { cudaLibraryUnload(library); }
+    void operator()(cudaLibrary_t library) const noexcept {
+      const RelaxedCapture relaxed;
+      if (cudaLibraryUnload(library) != cudaSuccess) static_cast<void>(cudaGetLastError());
+    }
   };
 
   int pixels_;
