@@ -5,8 +5,8 @@
 
 namespace escort::cpu {
 
-void forward_direct(void (*kernel)(const DirectParams&), const Shape& shape, const Csr& csr,
-                    const Forward& call, Team& team) {
+void forward_direct(void (*kernel)(const DirectParams&), int64_t at_once, const Shape& shape,
+                    const Csr& csr, const Forward& call, Team& team) {
   // A span is some filters, cut by their nonzeros, of some images.
   const double cycles = static_cast<double>(csr.nnz() + 4 * shape.M) *
                         static_cast<double>(call.batch * shape.E * shape.F);
@@ -28,10 +28,14 @@ void forward_direct(void (*kernel)(const DirectParams&), const Shape& shape, con
                         call.input,
                         call.epilogue,
                         call.output,
-                        span / filter_parts,
+                        span / filter_parts * at_once,
+                        0,
                         first_filter(part),
                         first_filter(part + 1)};
-    for (; params.image < call.batch; params.image += image_parts) kernel(params);
+    for (; params.image < call.batch; params.image += image_parts * at_once) {
+      params.images = std::min(at_once, call.batch - params.image);
+      kernel(params);
+    }
   });
 }
 

@@ -8,13 +8,14 @@
 namespace escort::cpu {
 
 /// What each thread needs for these tiles, at any batch.
-int64_t scratch_bytes(const Schedule& schedule);
+int64_t scratch_bytes(const Shape& shape, const Schedule& schedule);
 
 /// `shape` is the one that the schedule was made for, and the team has its scratch memory.
 void forward_tiles(const Kernels& kernels, const Shape& shape, const Schedule& schedule,
                    const Forward& call, Team& team);
 
-void forward_direct(void (*kernel)(const DirectParams&), const Shape& shape, const Csr& csr,
-                    const Forward& call, Team& team);
+/// The kernel takes up to `at_once` images.
+void forward_direct(void (*kernel)(const DirectParams&), int64_t at_once, const Shape& shape,
+                    const Csr& csr, const Forward& call, Team& team);
 
 }  // namespace escort::cpu

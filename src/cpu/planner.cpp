@@ -52,7 +52,8 @@ Planner::Planner(const Kernels& kernels, const Shape& shape, const Csr& csr)
 }
 
 int Planner::max_vectors(Family family) const {
-  const bool can_slide = shape_.S > 1 && shape_.stride_w == 1 && shape_.dilation_w == 1;
+  const int64_t halo = halo_lanes(shape_, Family::kSlide);
+  const bool can_slide = halo > 0 && halo < 3 * shape_.S;
   return family == Family::kCopy || can_slide ? kernels_.max_vectors(family) : 0;
 }
 
@@ -68,7 +69,8 @@ std::optional<Blocking> Planner::block(TileShape tile) const {
   const bool slides = tile.family == Family::kSlide;
   const int64_t row_lanes = int64_t{tile.width} * kernels_.lanes;
   // A sliding row must give some output, and need its last vector.
-  if (slides && (row_lanes < shape_.S || row_lanes - kernels_.lanes >= shape_.F + shape_.S - 1)) {
+  const int64_t halo = halo_lanes(shape_, tile.family);
+  if (slides && (row_lanes <= halo || row_lanes - kernels_.lanes >= shape_.F + halo)) {
     return std::nullopt;
   }
   Blocking blocking{tile, kernels_.lanes, 1, 0};
@@ -91,7 +93,7 @@ std::optional<Blocking> Planner::rescale(Blocking blocking, double factor) const
       std::lround(std::clamp(real(blocking.block_channels) * factor, 1.0, real(most)));
   // With less than a nonzero a loop, the tables would outweigh the weights.
   const int64_t blocks = ceil_div(shape_.group_channels(), blocking.block_channels);
-  const int64_t loops = blocking.tile.family == Family::kSlide ? shape_.S : 1;
+  const int64_t loops = halo_lanes(shape_, blocking.tile.family) + 1;
   if ((blocks - 1) * loops > csr_.nnz() / shape_.M) return std::nullopt;
   return blocking;
 }
@@ -107,7 +109,8 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
   // Masked moves a vector: one more for each end of a row that falls in it. A sliding tile pays
   // instead for the cache line that it shares with its neighbour.
   const bool rows_join = tile.rows == 1 && shape_.F == shape_.W && shape_.stride_h == 1;
-  const bool spans_row = shape_.F + shape_.S - 1 <= int64_t{tile.width} * kernels_.lanes;
+  const int64_t halo = halo_lanes(shape_, tile.family);
+  const bool spans_row = shape_.F + halo <= int64_t{tile.width} * kernels_.lanes;
   const double moves =
       slides ? 1 + (spans_row ? 0 : 1.0 / tile.width)
              : 1 + real(kernels_.lanes - 1) / real(shape_.F * (rows_join ? shape_.E : 1));
@@ -122,7 +125,7 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
     const double issue =
         slides ? std::max(5.0, 1.7 + 0.47 * vectors) : std::max(2.8, 1 + 0.6 * vectors);
     const double nonzero = issue + 0.9 * misses * line * vectors;
-    const double visit = slides ? 9 * real(shape_.S) + real(shape_.S - 1) * vectors : 8;
+    const double visit = slides ? 9 * real(halo + 1) + real(halo) * vectors : 8;
     // The slide kernel reads its kept sums in order, which the hardware prefetches.
     const double keep = 0.5 + (slides ? 1 : 2.5) * line;
     const double store = slides ? 6 * moves : 3 + 3 * moves;
@@ -170,6 +173,11 @@ bool Planner::prefers_rows(const Blocking& blocking) const {
   const double row = 25 + real(4 * vectors + 2 * (shape_.F - vectors * kernels_.lanes));
   const double rows = real(csr_.nnz()) * (100 + real(shape_.E) * row) + real(shape_.output_size());
   return rows < cycles_per_image(blocking, kLargeBatch);
+}
+
+int64_t Planner::dot_batch() const {
+  const double transposes = real(shape_.input_size()) / real(std::max<int64_t>(1, csr_.nnz()));
+  return static_cast<int64_t>(std::min(3 + 7 * transposes, real(std::max(3, kernels_.lanes - 1))));
 }
 
 std::optional<Schedule> Planner::schedule(const Blocking& blocking) const {

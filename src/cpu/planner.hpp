@@ -11,9 +11,6 @@ namespace escort::cpu {
 /// Whether the dot kernel can run the layer: its filter is the whole image.
 bool is_fully_connected(const Shape& shape);
 
-/// The largest batch at which the dot kernel beats tiles, which leave lanes empty.
-inline constexpr int64_t kDotBatch = 2;
-
 class Planner {
  public:
   /// Borrows all three.
@@ -25,6 +22,10 @@ class Planner {
 
   /// Whether the rows kernel is expected to beat these tiles.
   [[nodiscard]] bool prefers_rows(const Blocking& blocking) const;
+
+  /// For a fully connected layer, the largest batch at which the dot kernel beats tiles, which
+  /// leave lanes empty and must transpose the input.
+  [[nodiscard]] int64_t dot_batch() const;
 
   /// The same tiles with a panel `factor` times as large, if they can have one.
   [[nodiscard]] std::optional<Blocking> rescale(Blocking blocking, double factor) const;

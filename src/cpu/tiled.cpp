@@ -1,52 +1,48 @@
 // Runs a tile kernel: shares tiles and chunks among threads, and packs and computes each block.
 #include <algorithm>
 #include <cmath>
+#include <optional>
 
 #include "cpu/forward.hpp"
+#include "cpu/striping.hpp"
 
 namespace escort::cpu {
 namespace {
-
-/// The most sums that a thread keeps between blocks, so that they stay in L2. A layer with more
-/// packs its input again for each such share of its filters.
-constexpr int64_t kMaxSumBytes = int64_t{512} << 10;
-
-/// A thread's scratch memory: the panel, the sums, and a tile's lists of pieces.
-struct ScratchLayout {
-  explicit ScratchLayout(const Schedule& schedule) {
-    const Blocking& blocking = schedule.blocking;
-    const int64_t tile_bytes = blocking.tile.vectors() * blocking.vector_bytes();
-    const int64_t vectors = schedule.channel_vectors + blocking.tile.vectors();
-    const Chunk& last = schedule.chunks.back();
-    pass_filters = std::min<int64_t>(last.first_filter + last.filters, kMaxSumBytes / tile_bytes);
-    sums = blocking.block_channels * schedule.channel_vectors * blocking.vector_bytes();
-    pieces = round_up(sums + pass_filters * tile_bytes, alignof(Piece));
-    bytes = pieces + vectors * blocking.lanes * int64_t{sizeof(Piece)};
-  }
-
-  int64_t pass_filters;
-  int64_t sums, pieces, bytes;
-};
-
-/// Into how many slabs of rows a sweep cuts an image, so that two slabs of input and output fit L2.
-/// With one there is no sweep: tensors that lie in a cache gain nothing by it, nor do rows so short
-/// that a few tiles cover a band.
-int64_t count_slabs(const Shape& shape, TileShape tile, int64_t batch) {
-  constexpr int64_t kCachedFloats = 1500000;
-  constexpr int64_t kLongRow = 100;
-  constexpr int64_t kSlabFloats = int64_t{64} << 10;
-  constexpr int64_t kLeastRangeFloats = 256;
-  const int64_t floats = shape.input_size() + shape.output_size();
-  if (batch * floats < kCachedFloats || shape.F < kLongRow) return 1;
-  const int64_t wanted = ceil_div(floats, kSlabFloats);
-  const int64_t bands = tile.rows == 1 ? wanted : shape.E / tile.rows;
-  return std::max<int64_t>(1, std::min({wanted, bands, shape.E * shape.F / kLeastRangeFloats}));
-}
 
 /// A place in the work, which runs tile by tile, and chunk by chunk within a tile.
 struct Position {
   int64_t tile;
   int64_t chunk;
+};
+
+/// Consecutive tiles, and the chunks that they run.
+struct Stripe {
+  int64_t first_tile, tile_count;
+  int64_t first_chunk, end_chunk;
+  std::array<PlacedTile, kMaxStripeTiles> tiles;
+};
+
+/// One block of channels for a stripe and a pass: chunks of one section whose sums fit the scratch
+/// memory.
+struct Stage {
+  const Stripe* stripe;
+  const Section* section;
+  int64_t first_chunk, end_chunk;
+  int64_t first_filter, filters;
+  int64_t block;
+
+  [[nodiscard]] bool stores() const { return block == section->blocks - 1; }
+  /// In Schedule::channels.
+  [[nodiscard]] int64_t first_channel() const {
+    return section->first_channel + block * section->block_channels;
+  }
+  [[nodiscard]] int64_t channels() const {
+    return std::min<int64_t>(section->block_channels,
+                             section->channels - block * section->block_channels);
+  }
+  [[nodiscard]] int64_t cursor(int64_t chunk) const {
+    return section->first_cursor + block * section->chunks + chunk - section->first_chunk;
+  }
 };
 
 class TiledCall {
@@ -59,10 +55,8 @@ class TiledCall {
         call_(call),
         tile_shape_(schedule.blocking.tile),
         tiling_(shape, tile_shape_, kernels.lanes, call.batch),
-        scratch_(schedule),
-        slabs_(count_slabs(shape, tile_shape_, call.batch)),
-        input_{call.input, shape.H * shape.W, shape.C, slabs_, call.batch * slabs_ * shape.C},
-        output_{call.output, shape.E * shape.F, shape.M, slabs_, call.batch * slabs_ * shape.M} {}
+        striping_(choose_striping(shape, schedule, call.batch)),
+        scratch_(shape, schedule) {}
 
   void run(Team& team) const {
     const double entries =
@@ -75,15 +69,6 @@ class TiledCall {
   }
 
  private:
-  /// What the passes over one tile share.
-  struct TileWork {
-    int vectors;
-    PackParams pack;
-    StoreParams store;
-    float* sums;
-    std::array<Sweep, 2> sweeps;
-  };
-
   /// Where span `span` of `spans` equal ones starts.
   [[nodiscard]] Position position(int64_t span, int64_t spans) const {
     if (span == spans) return {tiling_.tiles(), 0};
@@ -98,80 +83,160 @@ class TiledCall {
     return {static_cast<int64_t>(tile), chunk - chunks.begin()};
   }
 
-  void run_span(Position begin, Position end, std::byte* scratch) const {
-    for (int64_t tile = begin.tile; tile <= end.tile; ++tile) {
-      int64_t chunk = tile == begin.tile ? begin.chunk : 0;
-      const auto end_chunk =
-          tile == end.tile ? end.chunk : static_cast<int64_t>(schedule_.chunks.size());
-      if (chunk >= end_chunk) continue;
-      TileWork work = place(tile, scratch);
-      if (slabs_ > 1) work.sweeps = {sweep(input_, tile, end.tile), sweep(output_, tile, end.tile)};
-      while (chunk < end_chunk) {
-        const int64_t stop = end_of_pass(chunk, end_chunk);
-        run_pass(work, chunk, stop);
-        chunk = stop;
+  void run_span(Position at, Position end, std::byte* scratch) const {
+    // A stage must know the next, which may lie in the next stripe.
+    std::array<Stripe, 2> stripes;  // NOLINT(*-member-init): filled before it is read.
+    int64_t turn = 0;
+    auto* const pieces = reinterpret_cast<Piece*>(scratch + scratch_.pieces);
+    Placer placer(shape_, schedule_, tiling_, call_, pieces + 2 * scratch_.stripe_pieces);
+    const auto next_stripe = [&]() -> std::optional<Stage> {
+      turn = 1 - turn;
+      Stripe& stripe = stripes[turn];
+      if (!take(at, end, stripe)) return std::nullopt;
+      Piece* room = pieces + turn * scratch_.stripe_pieces;
+      for (int64_t i = 0; i < stripe.tile_count; ++i) {
+        placer.place(stripe.first_tile + i, room, stripe.tiles[i]);
+      }
+      return first_stage(stripe, stripe.first_chunk);
+    };
+
+    Route route;  // NOLINT(*-member-init)
+    for (std::optional<Stage> stage = next_stripe(), next; stage; stage = next) {
+      next = stage;
+      if (!stage->stores()) {
+        ++next->block;
+      } else if (stage->end_chunk < stage->stripe->end_chunk) {
+        next = first_stage(*stage->stripe, stage->end_chunk);
+      } else {
+        next = next_stripe();
+      }
+      route.clear();
+      if (striping_.sweeps && next) add_needs(*next, route);
+      if (route.empty()) {
+        run_stage(*stage, nullptr, scratch);
+      } else {
+        PacedSweep sweep = route.pace(workload(*stage));
+        run_stage(*stage, &sweep, scratch);
       }
     }
   }
 
-  [[nodiscard]] TileWork place(int64_t index, std::byte* scratch) const {
-    Tile tile;  // NOLINT(*-member-init): locate() fills what is read.
-    tiling_.locate(index, tile);
-    PieceList inputs(reinterpret_cast<Piece*>(scratch + scratch_.pieces));
-    list_input(shape_, tile_shape_, schedule_.strips, tile, inputs);
-    PieceList outputs(inputs.end());
-    list_output(shape_, tile_shape_, tile, outputs);
-    return {tile.vectors,
-            {call_.input, input_.plane, shape_.stride_w, nullptr, 0, inputs.begin(), inputs.size(),
-             reinterpret_cast<float*>(scratch), schedule_.channel_vectors},
-            {call_.output, output_.plane, call_.epilogue, outputs.begin(), outputs.size(),
-             outputs.has_one_for_each(tile.vectors)},
-            reinterpret_cast<float*>(scratch + scratch_.sums),
-            {}};
+  /// Takes a stripe off the front of [at, end), if any work is left. A tile that is shared with
+  /// another span is a stripe of its own.
+  bool take(Position& at, Position end, Stripe& stripe) const {
+    const auto chunks = static_cast<int64_t>(schedule_.chunks.size());
+    if (at.chunk == chunks) at = {at.tile + 1, 0};
+    stripe.first_tile = at.tile;
+    stripe.first_chunk = at.chunk;
+    stripe.end_chunk = at.tile == end.tile ? end.chunk : chunks;
+    if (at.tile > end.tile || stripe.first_chunk >= stripe.end_chunk) return false;
+    const bool whole = at.chunk == 0 && at.tile < end.tile;
+    stripe.tile_count = whole ? std::min(striping_.tiles, end.tile - at.tile) : 1;
+    at = {at.tile + stripe.tile_count, 0};
+    return true;
   }
 
-  /// This tile's share of the prefetching, which runs a tile and a slab ahead, up to `end_tile`.
-  [[nodiscard]] Sweep sweep(const Ranges& ranges, int64_t tile, int64_t end_tile) const {
-    const auto range_at = [&](int64_t index) {
-      return static_cast<int64_t>(real(ranges.count) * real(index) / real(tiling_.tiles()));
-    };
-    const int64_t end = std::min(ranges.count, round_up(range_at(end_tile), ranges.planes));
-    return {ranges, range_at(tile + 1) + ranges.planes,
-            std::min(range_at(tile + 2) + ranges.planes, end),
-            static_cast<int64_t>(schedule_.visits.size() + schedule_.lengths.size() / shape_.S)};
-  }
-
-  /// A pass is chunks of one section whose sums fit the scratch memory.
-  [[nodiscard]] int64_t end_of_pass(int64_t first_chunk, int64_t end_chunk) const {
+  /// Of the pass that starts at this chunk.
+  [[nodiscard]] Stage first_stage(const Stripe& stripe, int64_t first_chunk) const {
     const Chunk& first = schedule_.chunks[first_chunk];
+    int64_t filters = first.filters;
     int64_t stop = first_chunk + 1;
-    for (; stop < end_chunk; ++stop) {
+    for (; stop < stripe.end_chunk; ++stop) {
       const Chunk& next = schedule_.chunks[stop];
-      const int64_t filters = next.first_filter + next.filters - first.first_filter;
-      if (next.section != first.section || filters > scratch_.pass_filters) break;
+      if (next.section != first.section || filters + next.filters > striping_.pass_filters) break;
+      filters += next.filters;
     }
-    return stop;
+    const Section* const section = &schedule_.sections[first.section];
+    return {&stripe, section, first_chunk, stop, first.first_filter, filters, 0};
   }
 
-  void run_pass(TileWork& work, int64_t first_chunk, int64_t end_chunk) const {
-    const Chunk& first = schedule_.chunks[first_chunk];
-    const Section& section = schedule_.sections[first.section];
-    TileParams params{};
-    params.panel = work.pack.panel;
-    params.columns = shape_.S;
-    params.sweeps = slabs_ > 1 ? &work.sweeps : nullptr;
-    for (int64_t block = 0; block < section.blocks; ++block) {
-      const int64_t channel = block * section.block_channels;
-      work.pack.channels = schedule_.channels.data() + section.first_channel + channel;
-      work.pack.channel_count =
-          std::min<int64_t>(section.block_channels, section.channels - channel);
-      kernels_.pack(work.pack);
+  /// Adds the stage's input, unless an earlier pass has read it, and its share of its pass's
+  /// output.
+  void add_needs(const Stage& stage, Route& route) const {
+    const Stripe& stripe = *stage.stripe;
+    const int32_t* const channels = schedule_.channels.data() + stage.first_channel();
+    const int64_t count = stage.channels();
+    const bool first_pass =
+        stage.first_chunk == std::max<int64_t>(stripe.first_chunk, stage.section->first_chunk);
+    if (first_pass && count > 0 && channels[count - 1] - channels[0] < 2 * count) {
+      // A window reaches below and to the right of its output.
+      const auto reach = [](int64_t taps, int64_t dilation, int64_t pad, int64_t size) {
+        return std::clamp<int64_t>((taps - 1) * dilation - pad, 0, size);
+      };
+      const int64_t lead = reach(shape_.R, shape_.dilation_h, shape_.pad_top, shape_.H) * shape_.W +
+                           reach(shape_.S, shape_.dilation_w, shape_.pad_left, shape_.W);
+      add_planes(stripe, {call_.input, shape_.C, shape_.H * shape_.W}, lead, channels[0],
+                 channels[count - 1] + 1, route);
+    }
 
-      params.first_block = block == 0;
-      params.store = block == section.blocks - 1 ? &work.store : nullptr;
-      const Cursor* cursor = &schedule_.cursors[section.first_cursor + block * section.chunks +
-                                                first_chunk - section.first_chunk];
-      for (int64_t chunk = first_chunk; chunk < end_chunk; ++chunk, ++cursor) {
+    const auto filter = [&](int64_t block) {
+      return stage.first_filter + stage.filters * block / stage.section->blocks;
+    };
+    const auto add_output = [&](const float* data) {
+      add_planes(stripe, {data, shape_.M, shape_.E * shape_.F}, 0, filter(stage.block),
+                 filter(stage.block + 1), route);
+    };
+    add_output(call_.output);
+    const float* const residual = call_.epilogue.residual;
+    if (residual != nullptr && residual != call_.output) add_output(residual);
+  }
+
+  /// Adds the stripe's part of planes [first, stop), moved on by `lead` pixels.
+  void add_planes(const Stripe& stripe, const Route::Tensor& tensor, int64_t lead, int64_t first,
+                  int64_t stop, Route& route) const {
+    const double begin = tiling_.share_before(stripe.first_tile);
+    const double end = tiling_.share_before(stripe.first_tile + stripe.tile_count);
+    const int64_t pixels = call_.batch * tensor.plane;
+    const auto pixel = [&](double share) {
+      return std::min<int64_t>(pixels, std::llround(share * real(pixels)) + lead);
+    };
+    if (!cuts_bands(shape_, schedule_))
+      return route.add(tensor, pixel(begin), pixel(end), first, stop);
+
+    // The tiles of a band take turns to fetch all of the next band, in some of the planes.
+    const double bands = real(call_.batch * shape_.E) / tile_shape_.rows;
+    for (auto band = static_cast<int64_t>(begin * bands); real(band) < end * bands; ++band) {
+      const auto plane = [&](double share) {
+        const double within = std::clamp(share * bands - real(band), 0.0, 1.0);
+        return first + std::llround(within * real(stop - first));
+      };
+      route.add(tensor, pixel(real(band + 1) / bands), pixel(real(band + 2) / bands), plane(begin),
+                plane(end));
+    }
+  }
+
+  [[nodiscard]] Workload workload(const Stage& stage) const {
+    constexpr double kPairsAnEntry = 0.48;  // A few nonzeros have no partner.
+    const Cursor& begin = schedule_.cursors[stage.cursor(stage.first_chunk)];
+    const Cursor& end = schedule_.cursors[stage.cursor(stage.end_chunk)];
+    const bool copies = tile_shape_.family == Family::kCopy;
+    const double tiles = real(stage.stripe->tile_count);
+    const int64_t packs = stage.channels() / kPackedAtOnce * schedule_.channel_vectors;
+    return {tiles * real(packs),
+            tiles * real(copies ? 2 * (end.visit - begin.visit) : stage.filters),
+            copies && tile_shape_.vectors() > kMaxShortVectors
+                ? tiles * kPairsAnEntry * real(end.entry - begin.entry)
+                : 0,
+            tile_shape_.vectors()};
+  }
+
+  void run_stage(const Stage& stage, PacedSweep* sweep, std::byte* scratch) const {
+    auto* const panel = reinterpret_cast<float*>(scratch);
+    TileParams params{};
+    params.panel = panel;
+    params.columns = halo_lanes(shape_, tile_shape_.family) + 1;
+    params.sums = reinterpret_cast<float*>(scratch + scratch_.sums);
+    params.first_block = stage.block == 0;
+    params.sweep = sweep;
+    for (int64_t i = 0; i < stage.stripe->tile_count; ++i) {
+      const PlacedTile& tile = stage.stripe->tiles[i];
+      kernels_.pack({tile.input, shape_.H * shape_.W, shape_.stride_w,
+                     schedule_.channels.data() + stage.first_channel(), stage.channels(),
+                     tile.inputs, tile.input_count, panel, schedule_.channel_vectors, sweep});
+
+      params.store = stage.stores() ? &tile.store : nullptr;
+      for (int64_t chunk = stage.first_chunk; chunk < stage.end_chunk; ++chunk) {
+        const Cursor* const cursor = &schedule_.cursors[stage.cursor(chunk)];
         if (tile_shape_.family == Family::kCopy) {
           params.visits = schedule_.visits.data() + cursor[0].visit;
           params.visits_end = schedule_.visits.data() + cursor[1].visit;
@@ -182,9 +247,8 @@ class TiledCall {
         params.values = schedule_.values.data() + cursor->entry;
         params.first_filter = schedule_.chunks[chunk].first_filter;
         params.filters = schedule_.chunks[chunk].filters;
-        params.sums =
-            work.sums + (params.first_filter - first.first_filter) * work.vectors * kernels_.lanes;
-        kernels_.tile(tile_shape_.family, work.vectors)(params);
+        kernels_.tile(tile_shape_.family, tile.vectors)(params);
+        params.sums += params.filters * tile.vectors * kernels_.lanes;
       }
     }
   }
@@ -195,14 +259,15 @@ class TiledCall {
   const Forward& call_;
   TileShape tile_shape_;
   Tiling tiling_;
+  Striping striping_;
   ScratchLayout scratch_;
-  int64_t slabs_;
-  Ranges input_, output_;
 };
 
 }  // namespace
 
-int64_t scratch_bytes(const Schedule& schedule) { return ScratchLayout(schedule).bytes; }
+int64_t scratch_bytes(const Shape& shape, const Schedule& schedule) {
+  return ScratchLayout(shape, schedule).bytes;
+}
 
 void forward_tiles(const Kernels& kernels, const Shape& shape, const Schedule& schedule,
                    const Forward& call, Team& team) {

@@ -31,33 +31,33 @@ std::string tile_name(const Kernels& kernels, TileShape tile) {
 }  // namespace
 
 CpuWeights::CpuWeights(const Kernels& kernels, const Shape& shape, Csr csr)
-    : PackedWeights(shape, csr.nnz()),
-      kernels_(kernels),
-      flat_(flatten_pointwise(shape)),
-      csr_(std::move(csr)) {
-  const Planner planner(kernels_, flat_, csr_);
+    : PackedWeights(shape, csr.nnz()), kernels_(kernels), layer_(simplify(shape, std::move(csr))) {
+  const Planner planner(kernels_, layer_.shape, layer_.csr);
   const std::vector<Blocking> ranked = planner.rank(0);
   // The best tiles' tables may pass the limit on memory, where the next ones' do not.
   for (size_t i = 0; i < std::min(kTileShapes, ranked.size()) && !plan_.schedule; ++i) {
     if (planner.prefers_rows(ranked[i])) break;
     plan_.schedule = planner.schedule(ranked[i]);
   }
-  if (is_fully_connected(flat_)) {
-    plan_.dot_batch = plan_.schedule ? kDotBatch : kEveryBatch;
+  if (is_fully_connected(layer_.shape)) {
+    plan_.dot_batch = plan_.schedule ? planner.dot_batch() : kEveryBatch;
   }
 }
 
 int64_t CpuWeights::bytes() const {
-  const size_t words = csr_.rowptr.capacity() + csr_.colidx.capacity() + csr_.values.capacity();
+  const size_t words =
+      layer_.csr.rowptr.capacity() + layer_.csr.colidx.capacity() + layer_.csr.values.capacity();
   return static_cast<int64_t>(4 * words) + (plan_.schedule ? plan_.schedule->bytes() : 0);
 }
 
 void CpuWeights::run(const Plan& plan, const Forward& call, Team& team) const {
   const bool dot = call.batch <= plan.dot_batch;
   // Reserved at any batch, so that a later, larger one allocates nothing.
-  if (plan.schedule) team.reserve(scratch_bytes(*plan.schedule));
-  if (plan.schedule && !dot) return forward_tiles(kernels_, flat_, *plan.schedule, call, team);
-  forward_direct(dot ? kernels_.dot : kernels_.rows, flat_, csr_, call, team);
+  if (plan.schedule) team.reserve(scratch_bytes(layer_.shape, *plan.schedule));
+  if (plan.schedule && !dot)
+    return forward_tiles(kernels_, layer_.shape, *plan.schedule, call, team);
+  forward_direct(dot ? kernels_.dot : kernels_.rows, dot ? kDotImages : 1, layer_.shape, layer_.csr,
+                 call, team);
 }
 
 std::string CpuWeights::kernel_name(int64_t batch) const {
@@ -70,10 +70,10 @@ void CpuWeights::tune(int64_t batch, Team& team) {
   constexpr int kRounds = 5;
   // Past this size, time only grows with the batch.
   constexpr int64_t kEnoughFloats = int64_t{1} << 24;
-  const int64_t images =
-      std::clamp<int64_t>(kEnoughFloats / (flat_.input_size() + flat_.output_size()), 1, batch);
-  const std::vector<float> input(images * flat_.input_size(), 1.0F);
-  std::vector<float> output(images * flat_.output_size());
+  const int64_t images = std::clamp<int64_t>(
+      kEnoughFloats / (layer_.shape.input_size() + layer_.shape.output_size()), 1, batch);
+  const std::vector<float> input(images * layer_.shape.input_size(), 1.0F);
+  std::vector<float> output(images * layer_.shape.output_size());
   const Forward call{images, input.data(), {}, output.data()};
   const auto seconds = [&](const Plan& plan) {
     const auto start = std::chrono::steady_clock::now();
@@ -91,7 +91,7 @@ void CpuWeights::tune(int64_t batch, Team& team) {
     if (challenger < holder) plan_ = std::move(plan);
   };
 
-  const Planner planner(kernels_, flat_, csr_);
+  const Planner planner(kernels_, layer_.shape, layer_.csr);
   const auto challenge_with = [&](const std::optional<Blocking>& blocking) {
     auto schedule = blocking ? planner.schedule(*blocking) : std::nullopt;
     if (schedule) challenge({std::min(plan_.dot_batch, images - 1), std::move(schedule)});
@@ -102,9 +102,10 @@ void CpuWeights::tune(int64_t batch, Team& team) {
     const Blocking best = plan_.schedule->blocking;
     for (const double factor : {0.7, 1.5, 3.0}) challenge_with(planner.rescale(best, factor));
   }
-  if (is_fully_connected(flat_)) {
+  if (is_fully_connected(layer_.shape)) {
     if (plan_.dot_batch < images) challenge({images, plan_.schedule});
-  } else if (csr_.nnz() < 16 * flat_.C) {  // With more, copying a channel to the panel always pays.
+  } else if (layer_.csr.nnz() <
+             16 * layer_.shape.C) {  // With more, copying a channel to the panel always pays.
     challenge({});
   }
 }
@@ -121,8 +122,9 @@ std::vector<std::string> CpuWeights::table(const Kernels& kernels) {
 
 std::optional<Plan> CpuWeights::plan_for(int64_t batch, const std::string& kernel) const {
   if (kernel == name_of(kernels_, "rows")) return Plan{};
-  if (kernel == name_of(kernels_, "dot") && is_fully_connected(flat_)) return Plan{kEveryBatch, {}};
-  const Planner planner(kernels_, flat_, csr_);
+  if (kernel == name_of(kernels_, "dot") && is_fully_connected(layer_.shape))
+    return Plan{kEveryBatch, {}};
+  const Planner planner(kernels_, layer_.shape, layer_.csr);
   for (const Blocking& blocking : planner.rank(batch)) {
     if (kernel != tile_name(kernels_, blocking.tile)) continue;
     if (auto schedule = planner.schedule(blocking)) return Plan{0, std::move(schedule)};

@@ -7,6 +7,7 @@
 #include "backend.hpp"
 #include "cpu/kernels.hpp"
 #include "cpu/team.hpp"
+#include "escort/cpu/simplify.hpp"
 
 namespace escort::cpu {
 
@@ -36,8 +37,7 @@ class CpuWeights final : public PackedWeights {
   [[nodiscard]] std::optional<Plan> plan_for(int64_t batch, const std::string& kernel) const;
 
   const Kernels& kernels_;
-  Shape flat_;  ///< What the kernels see: flatten_pointwise(shape()).
-  Csr csr_;
+  Layer layer_;  ///< What the kernels see.
   Plan plan_;
 };
 

@@ -1,7 +1,7 @@
 escort_add_test(core SOURCES core_test.cpp generator_test.cpp LIBRARIES escort_bench_common)
 
 # The layer tests are compiled once, and linked both with libescort and with its emulated twin.
-set(cases cases_test.cpp guarantees_test.cpp random_test.cpp refusals_test.cpp)
+set(cases cases_test.cpp guarantees_test.cpp large_test.cpp random_test.cpp refusals_test.cpp)
 add_library(escort_layer_tests OBJECT harness.cpp heap.cpp random_call.cpp tensor.cpp ${cases})
 target_include_directories(escort_layer_tests PRIVATE ${PROJECT_SOURCE_DIR}/src)
 target_link_libraries(escort_layer_tests PUBLIC escort_test_main escort_bench_common

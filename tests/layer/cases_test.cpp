@@ -123,6 +123,21 @@ TEST_CASE("Strides and dilations and pads far larger than the map are right") {
   CHECK(fault_on_any_kernel(seeded_call(conv, 0.2, 2)) == kNoFault);
 }
 
+TEST_CASE("A filter larger than the map is right where its edges meet only padding") {
+  ESCORT_NEED_BACKEND();
+  const escortConvDesc_t conv =
+      GENERATE(square_conv(20, 1, 6, 3), square_conv(8, 2, 6, 3, 2), square_conv(4, 2, 6, 7, 1, 2),
+               square_conv(4, 6, 5, 3, 1, 1, 6));
+  CHECK(fault_on_any_kernel(seeded_call(conv, 0.5, 7)) == kNoFault);
+}
+
+TEST_CASE("A weight that is not finite makes a NaN of the padding", "[host]") {
+  ESCORT_NEED_BACKEND();
+  const Call call{square_conv(1, 1, 1, 3), {INFINITY, 0, 0, 0, 2, 0, 0, 0, 0}, 1, {3}};
+  const Handle handle(tested_backend());
+  CHECK(std::isnan(forward(handle, Weights(handle, call.conv, call.csr().view()), call).at(0)));
+}
+
 TEST_CASE("One set of weights serves batches of 1 then 33 then 2 then 0") {
   ESCORT_NEED_BACKEND();
   const escortConvDesc_t conv = square_conv(8, 7, 12, 3);

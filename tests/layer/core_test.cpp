@@ -1,6 +1,9 @@
 // The header-only core, with no library behind it.
+#include <set>
 #include <vector>
 
+#include "escort/cpu/simplify.hpp"
+#include "escort/cpu/sweep.hpp"
 #include "escort/reference.hpp"
 #include "support/catch.hpp"
 
@@ -58,6 +61,45 @@ TEST_CASE("Both algorithms give a result worked out by hand") {
   reference::sparse_conv(shape, stretch(shape, compress(shape, dense.data())), 1, input.data(), {},
                          output.data(), workspace);
   CHECK(output == right);
+}
+
+TEST_CASE("A 3x3 filter on a map of one pixel keeps only its centre") {
+  escortConvDesc_t conv = ESCORT_CONV_DESC_INIT;
+  conv.inChannels = conv.outChannels = 2;
+  conv.inHeight = conv.inWidth = 1;
+  conv.filterHeight = conv.filterWidth = 3;
+  conv.padTop = conv.padLeft = conv.padBottom = conv.padRight = 1;
+  const auto [shape, csr] =
+      cpu::simplify(make_shape(conv), {{0, 3, 4}, {0, 4, 13, 17}, {1, 2, 3, 4}});
+  CHECK(shape.columns() == 2);
+  CHECK(shape.padded_size() == 2);
+  CHECK(csr.rowptr == std::vector<int32_t>{0, 2, 2});
+  CHECK(csr.colidx == std::vector<int32_t>{0, 1});
+  CHECK(csr.values == std::vector<float>{2, 3});
+}
+
+TEST_CASE("A sweep meets every line of its route within the steps of its work") {
+  constexpr int64_t kPlanes = 6;
+  constexpr int64_t kPlane = 1001;
+  const std::vector<float> tensor(2 * kPlanes * kPlane);
+  cpu::Route route;
+  route.add({tensor.data(), kPlanes, kPlane}, 700, 1300, 1, 4);  // Into the second image.
+  std::set<uintptr_t> lines;
+  for (int64_t pixel = 700; pixel < 1300; ++pixel) {
+    for (int64_t plane = 1; plane < 4; ++plane) {
+      const float* at = &tensor[(pixel / kPlane * kPlanes + plane) * kPlane + pixel % kPlane];
+      lines.insert(reinterpret_cast<uintptr_t>(at) / cpu::kLineBytes);
+    }
+  }
+
+  const int64_t pairs = GENERATE(0, 40, 5000);
+  cpu::PacedSweep paced = route.pace({7, 10, static_cast<double>(pairs), 7});
+  const int64_t steps =
+      7 * paced.pack_steps + 10 * paced.visit_steps + (paced.pair_step ? pairs : 0);
+  for (int64_t step = 0; step < steps; ++step, paced.sweep.step()) {
+    lines.erase(paced.sweep.address() / cpu::kLineBytes);
+  }
+  CHECK(lines.empty());
 }
 
 }  // namespace

@@ -13,6 +13,15 @@
 HWY_BEFORE_NAMESPACE();
 namespace escort::cpu::HWY_NAMESPACE {
 
+/// Adds entries j and j + 1, whose offsets are `next`, and moves that on.
+template <int Vectors>
+HWY_INLINE void add_pair(const TileParams& params, size_t j, OffsetPair& next, Sums<Vectors>& first,
+                         Sums<Vectors>& second) {
+  const OffsetPair now = std::exchange(next, OffsetPair(params.offsets + j + 2));
+  first.add(params.values[j], params.panel, now.first());
+  second.add(params.values[j + 1], params.panel, now.second());
+}
+
 template <int Vectors, bool LastBlock>
 HWY_NOINLINE void visit_pairs(const TileParams& given) {
   constexpr int64_t kTileFloats = Sums<Vectors>::kFloatCount;
@@ -20,20 +29,33 @@ HWY_NOINLINE void visit_pairs(const TileParams& given) {
   OffsetPair next(params.offsets);
   size_t j = 0;
   for (const Visit* visit = params.visits; visit != params.visits_end; ++visit) {
-    if (params.sweeps != nullptr) {
-      for (Sweep& sweep : *params.sweeps) sweep.step();
-    }
+    sweep_for_visit(params.sweep);
     Sums<Vectors> first;
     Sums<Vectors> second;
-    for (const size_t end = j + 2 * size_t{visit->pairs}; j != end; j += 2) {
-      const OffsetPair now = std::exchange(next, OffsetPair(params.offsets + j + 2));
-      first.add(params.values[j], params.panel, now.first());
-      second.add(params.values[j + 1], params.panel, now.second());
+    const size_t pairs_end = j + 2 * size_t{visit->pairs};
+    if constexpr (Vectors <= kMaxShortVectors) {
+      Sums<Vectors> third;
+      Sums<Vectors> fourth;
+      for (; j + 4 <= pairs_end; j += 4) {
+        add_pair(params, j, next, first, second);
+        add_pair(params, j + 2, next, third, fourth);
+      }
+      first.add(third);
+      second.add(fourth);
+    } else if (params.sweep != nullptr && params.sweep->pair_step) {
+      Sweep sweep = params.sweep->sweep;
+      for (; j != pairs_end; j += 2) {
+        sweep.step();
+        add_pair(params, j, next, first, second);
+      }
+      params.sweep->sweep = sweep;
     }
+    for (; j != pairs_end; j += 2) add_pair(params, j, next, first, second);
     for (const size_t end = j + visit->singles; j != end; ++j) {
       const OffsetPair now = std::exchange(next, OffsetPair(params.offsets + j + 1));
       first.add(params.values[j], params.panel, now.first());
     }
+    sweep_for_visit(params.sweep);
 
     // Earlier blocks' sums are added last, so that no multiply-add waits for them to leave L2.
     float* const kept_first = params.sums + visit->first * kTileFloats;

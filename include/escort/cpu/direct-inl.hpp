@@ -15,42 +15,57 @@
 HWY_BEFORE_NAMESPACE();
 namespace escort::cpu::HWY_NAMESPACE {
 
-/// For layers whose filter is the whole image, so that a column is an index into the input:
-/// a sparse dot product for each filter. It is scalar, since on many CPUs a gather is slower.
-inline void convolve_dot(const DirectParams& params) {
-  constexpr int kDotSums = 8;
+/// So many images share each load of a column and its weight.
+template <int Images>
+void dot_images(const DirectParams& params) {
+  constexpr int kSums = Images == 1 ? 8 : Images == 2 ? 4 : 2;
   const Shape& shape = *params.shape;
   const int32_t* const colidx = params.csr->colidx.data();
   const float* const values = params.csr->values.data();
   const int64_t group_filters = shape.group_filters();
-  const int64_t group_floats = shape.columns();
   const int64_t first_group = params.first_filter / group_filters;
-  const float* input =
-      params.input + params.image * shape.input_size() + first_group * group_floats;
+  std::array<const float*, Images> inputs{};
+  for (int n = 0; n < Images; ++n) {
+    inputs[n] =
+        params.input + (params.image + n) * shape.input_size() + first_group * shape.columns();
+  }
   int64_t group_end = (first_group + 1) * group_filters;
   for (int64_t m = params.first_filter; m < params.end_filter; ++m) {
     if (m == group_end) {
-      input += group_floats;
+      for (const float*& input : inputs) input += shape.columns();
       group_end += group_filters;
     }
     int64_t j = params.csr->rowptr[m];
     const int64_t end = params.csr->rowptr[m + 1];
-    std::array<float, kDotSums> sums{};
-    for (; j + kDotSums <= end; j += kDotSums) {
-      ESCORT_UNROLL for (int i = 0; i < kDotSums; i += 2) {
+    std::array<std::array<float, Images>, kSums> sums{};
+    const auto add = [&](int i, float value, uint64_t column) HWY_ATTR {
+      ESCORT_UNROLL for (int n = 0; n < Images; ++n) { sums[i][n] += value * inputs[n][column]; }
+    };
+    for (; j + kSums <= end; j += kSums) {
+      ESCORT_UNROLL for (int i = 0; i < kSums; i += 2) {
         uint64_t two = 0;  // One load for two columns.
         std::memcpy(&two, colidx + j + i, sizeof(two));
         pin(two);
-        sums[i] += values[j + i + (kLittleEndian ? 0 : 1)] * input[two & 0xFFFFFFFFU];
-        sums[i + 1] += values[j + i + (kLittleEndian ? 1 : 0)] * input[two >> 32U];
+        add(i, values[j + i + (kLittleEndian ? 0 : 1)], two & 0xFFFFFFFFU);
+        add(i + 1, values[j + i + (kLittleEndian ? 1 : 0)], two >> 32U);
       }
     }
-    float sum = 0;
-    for (; j < end; ++j) sum += values[j] * input[colidx[j]];
-    ESCORT_UNROLL for (int i = 0; i < kDotSums; i += 2) sum += sums[i] + sums[i + 1];
-    const int64_t index = params.image * shape.M + m;
-    params.output[index] = params.epilogue.apply(sum, m, index);
+    for (; j < end; ++j) add(0, values[j], colidx[j]);
+    ESCORT_UNROLL for (int n = 0; n < Images; ++n) {
+      float sum = 0;
+      ESCORT_UNROLL for (int i = 0; i < kSums; i += 2) sum += sums[i][n] + sums[i + 1][n];
+      const int64_t index = (params.image + n) * shape.M + m;
+      params.output[index] = params.epilogue.apply(sum, m, index);
+    }
   }
+}
+
+/// For layers whose filter is the whole image, so that a column is an index into the input:
+/// a sparse dot product for each filter. It is scalar, since on many CPUs a gather is slower.
+inline void convolve_dot(const DirectParams& params) {
+  constexpr std::array kByImages{dot_images<1>, dot_images<2>, dot_images<3>, dot_images<4>};
+  static_assert(kByImages.size() == kDotImages);
+  kByImages[params.images - 1](params);
 }
 
 /// Adds `value` times `count` elements of a padded row, from column x on, to `sums`.

@@ -7,94 +7,139 @@
 #define ESCORT_CPU_PACK_INL_HPP_
 #endif
 
-#include <limits>
-
 #include "escort/cpu/lanes-inl.hpp"
 #include "escort/cpu/params.hpp"
 
 HWY_BEFORE_NAMESPACE();
 namespace escort::cpu::HWY_NAMESPACE {
 
-/// Stands for a stride that is known only at run time, and at most kMaxGatherStride.
+/// Stands for a stride that is known only at run time.
 inline constexpr int kAnyStride = 0;
-inline constexpr int64_t kMaxGatherStride = std::numeric_limits<int32_t>::max() / kMaxLanes;
 
-/// Loads a piece whose lanes lie Stride elements apart. Other lanes are zero.
+/// Loads pieces whose lanes lie Stride elements apart, from several planes. Other lanes are zero.
 template <int Stride>
-class PieceLoader {
- public:
-  // Lanes outside the piece gather its first element again. A piece with none has offset 0.
-  HWY_INLINE PieceLoader(uint32_t bits, int64_t stride) : mask_(lane_mask(bits)) {
-    const auto first =
-        static_cast<int32_t>(bits == 0 ? 0 : hwy::Num0BitsBelowLS1Bit_Nonzero32(bits));
-    const auto lanes =
-        hn::IfThenElse(hn::RebindMask(kInts, mask_), hn::Iota(kInts, 0), hn::Set(kInts, first));
-    indices_ = hn::Mul(lanes, hn::Set(kInts, static_cast<int32_t>(stride)));
-  }
-  [[nodiscard]] HWY_INLINE Vector load(const float* from) const {
-    return hn::IfThenElseZero(mask_, hn::GatherIndex(kFloats, from, indices_));
-  }
-
- private:
-  hn::Mask<Floats> mask_;
-  hn::Vec<Ints> indices_;
-};
+class PieceLoader;
 
 template <>
 class PieceLoader<1> {
  public:
-  HWY_INLINE PieceLoader(uint32_t bits, int64_t /*stride*/) : lanes_(bits) {}
-  [[nodiscard]] HWY_INLINE Vector load(const float* from) const { return lanes_.load(from); }
+  explicit PieceLoader(int64_t /*stride*/) {}
 
- private:
-  LaneSet lanes_;
+  template <size_t Planes>
+  HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
+                       Vector* values) const {
+    const LaneSet lanes(piece.bits);
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+      values[c] = lanes.load(displace(planes[c], piece.offset));
+    }
+  }
 };
 
 #if ESCORT_CPU_MASKED_MOVES
 template <>
 class PieceLoader<2> {
  public:
-  HWY_INLINE PieceLoader(uint32_t bits, int64_t /*stride*/)
-      : low_(spread(bits)), high_(spread(bits) >> kLanes) {}
-  [[nodiscard]] HWY_INLINE Vector load(const float* from) const {
-    return hn::ConcatEven(kFloats, high_.load(displace(from, kLanes)), low_.load(from));
+  explicit PieceLoader(int64_t /*stride*/) {}
+
+  template <size_t Planes>
+  HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
+                       Vector* values) const {
+    const uint32_t bits = spread(piece.bits);
+    const LaneSet low(bits);
+    const LaneSet high(bits >> kLanes);
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+      const float* const from = displace(planes[c], piece.offset);
+      values[c] = hn::ConcatEven(kFloats, high.load(displace(from, kLanes)), low.load(from));
+    }
   }
 
  private:
-  /// Moves bit i to bit 2i. BMI2 has an instruction for it, which older AMD cores run slowly.
+  /// Moves bit i to bit 2i.
   static HWY_INLINE uint32_t spread(uint32_t bits) {
-    bits = (bits | bits << 8U) & 0x00FF00FFU;
+#if HWY_TARGET <= HWY_AVX3  // AMD cores from before AVX-512 run this instruction slowly.
+    return _pdep_u32(bits, 0x55555555U);
+#else
     bits = (bits | bits << 4U) & 0x0F0F0F0FU;
     bits = (bits | bits << 2U) & 0x33333333U;
     return (bits | bits << 1U) & 0x55555555U;
+#endif
+  }
+};
+
+/// Masked loads bring each element to a place of its own in one vector, and a shuffle puts them in
+/// order. That is about a load for each unit of the stride, where a gather makes one for each lane.
+template <>
+class PieceLoader<kAnyStride> {
+ public:
+  explicit PieceLoader(int64_t stride) {
+    HWY_ALIGN std::array<int32_t, kLanes> places{};
+    HWY_ALIGN std::array<int32_t, kLanes> lanes{};
+    // After so many lanes, an even stride would come back to the same places.
+    const int cycle = kLanes >> std::min(__builtin_ctzll(stride), __builtin_ctz(kLanes));
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const auto place = static_cast<int32_t>((lane * stride + lane / cycle) % kLanes);
+      const int64_t offset = lane * stride - place;
+      if (count_ == 0 || loads_[count_ - 1].offset != offset) loads_[count_++] = {offset, 0};
+      loads_[count_ - 1].places |= 1U << place;
+      places[lane] = place;
+      lanes[place] = lane;
+    }
+    to_lanes_ = hn::SetTableIndices(kFloats, places.data());
+    to_places_ = hn::SetTableIndices(kFloats, lanes.data());
   }
 
-  LaneSet low_, high_;
+  template <size_t Planes>
+  HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
+                       Vector* values) const {
+    const Vector wanted = hn::VecFromMask(kFloats, lane_mask(piece.bits));
+    uint64_t places = 0;
+    hn::StoreMaskBits(kFloats, hn::MaskFromVec(hn::TableLookupLanes(wanted, to_places_)),
+                      reinterpret_cast<uint8_t*>(&places));
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) values[c] = hn::Zero(kFloats);
+    for (int i = 0; i < count_; ++i) {
+      const LaneSet set(loads_[i].places & static_cast<uint32_t>(places));
+      const int64_t offset = piece.offset + loads_[i].offset;
+      ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+        values[c] = hn::Or(values[c], set.load(displace(planes[c], offset)));
+      }
+    }
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+      values[c] = hn::TableLookupLanes(values[c], to_lanes_);
+    }
+  }
+
+ private:
+  struct Load {
+    int64_t offset;
+    uint32_t places;
+  };
+
+  decltype(hn::SetTableIndices(kFloats, static_cast<int32_t*>(nullptr))) to_lanes_{}, to_places_{};
+  std::array<Load, kLanes> loads_{};
+  int count_ = 0;
 };
 #endif
 
-/// Packs `Channels` channels at once, so that they share the decoding of each piece.
 template <int Stride, int Channels>
-HWY_INLINE void pack_channels(const PackParams& params, int64_t first) {
+HWY_INLINE void pack_channels(const PackParams& params, const PieceLoader<Stride>& loader,
+                              int64_t first) {
   std::array<const float*, Channels> planes{};
   for (int c = 0; c < Channels; ++c) {
     planes[c] = params.input + params.channels[first + c] * params.plane;
   }
   const int64_t channel_floats = params.channel_vectors * kLanes;
   float* const panel = params.panel + first * channel_floats;
+  PacedSweep* const paced = Channels == kPackedAtOnce ? params.sweep : nullptr;
   const Piece* const end = params.pieces + params.piece_count;
   for (const Piece* piece = params.pieces; piece != end;) {
+    if (paced != nullptr) paced->sweep.step(paced->pack_steps);
     const int32_t vector = piece->vector;
     Vector values[Channels];  // NOLINT(modernize-avoid-c-arrays): stays in registers.
-    const PieceLoader<Stride> head(piece->bits, params.stride);
-    ESCORT_UNROLL for (int c = 0; c < Channels; ++c) {
-      values[c] = head.load(displace(planes[c], piece->offset));
-    }
+    loader.load(*piece, planes, values);
     for (++piece; piece != end && piece->vector == vector; ++piece) {
-      const PieceLoader<Stride> more(piece->bits, params.stride);
-      ESCORT_UNROLL for (int c = 0; c < Channels; ++c) {
-        values[c] = hn::Or(values[c], more.load(displace(planes[c], piece->offset)));
-      }
+      Vector more[Channels];  // NOLINT(modernize-avoid-c-arrays)
+      loader.load(*piece, planes, more);
+      ESCORT_UNROLL for (int c = 0; c < Channels; ++c) values[c] = hn::Or(values[c], more[c]);
     }
     ESCORT_UNROLL for (int c = 0; c < Channels; ++c) {
       hn::Store(values[c], kFloats, panel + c * channel_floats + int64_t{vector} * kLanes);
@@ -104,9 +149,16 @@ HWY_INLINE void pack_channels(const PackParams& params, int64_t first) {
 
 template <int Stride>
 void pack_vectors(const PackParams& params) {
+  const PieceLoader<Stride> loader(params.stride);
   int64_t c = 0;
-  for (; c + 4 <= params.channel_count; c += 4) pack_channels<Stride, 4>(params, c);
-  for (; c < params.channel_count; ++c) pack_channels<Stride, 1>(params, c);
+  for (; c + kPackedAtOnce <= params.channel_count; c += kPackedAtOnce) {
+    pack_channels<Stride, kPackedAtOnce>(params, loader, c);
+  }
+  const int64_t left = params.channel_count - c;
+  static_assert(kPackedAtOnce == 4);
+  if (left == 3) pack_channels<Stride, 3>(params, loader, c);
+  if (left == 2) pack_channels<Stride, 2>(params, loader, c);
+  if (left == 1) pack_channels<Stride, 1>(params, loader, c);
 }
 
 /// Calls use(lane, its element of channel 0) for each lane of a piece.
@@ -118,6 +170,7 @@ HWY_INLINE void for_each_lane(const Piece& piece, const PackParams& params, cons
   }
 }
 
+#if !ESCORT_CPU_MASKED_MOVES
 /// Packs element by element, for any stride.
 inline void pack_elements(const PackParams& params) {
   const int64_t channel_floats = params.channel_vectors * kLanes;
@@ -135,8 +188,7 @@ inline void pack_elements(const PackParams& params) {
     });
   }
 }
-
-#if ESCORT_CPU_MASKED_MOVES
+#else
 /// Loads kLanes floats from each row, or zeros where it is null, and stores them column by column.
 HWY_INLINE void transpose(const std::array<const float*, kLanes>& rows, int64_t first,
                           const LaneSet& lanes, float* columns) {
@@ -186,11 +238,11 @@ inline void pack(const PackParams& params) {
   if (params.plane == 1) return pack_transposed(params);
   if (params.stride == 1) return pack_vectors<1>(params);
   if (params.stride == 2) return pack_vectors<2>(params);
-  if (params.stride <= kMaxGatherStride) return pack_vectors<kAnyStride>(params);
+  pack_vectors<kAnyStride>(params);
 #else
   if (params.plane > 1 && params.stride == 1) return pack_vectors<1>(params);
-#endif
   pack_elements(params);
+#endif
 }
 
 }  // namespace escort::cpu::HWY_NAMESPACE

@@ -18,10 +18,9 @@ enum class Family {
   /// The panel has a shifted copy of the input for each filter column. Serves any layer, and any
   /// output may lie in any lane.
   kCopy,
-  /// The panel has one copy, and the sums move a lane from one filter column to the next. S times
-  /// as
-  /// many channels fit, but a tile's row must be one stretch of an image's row, and its last S - 1
-  /// lanes give no output. Needs a horizontal stride and dilation of 1.
+  /// The panel has one copy for each phase of the stride, and the sums move a lane between filter
+  /// columns. More channels fit, but a tile's row must be one stretch of an image's row, and its
+  /// last few lanes give no output.
   kSlide,
 };
 
@@ -35,15 +34,14 @@ struct TileShape {
   [[nodiscard]] constexpr int vectors() const { return rows * width; }
 };
 
-/// A 1x1 layer without stride or padding has no use for rows, so its map becomes one long row.
-constexpr Shape flatten_pointwise(Shape shape) {
-  const bool pointwise = shape.R == 1 && shape.S == 1 && shape.stride_h == 1 &&
-                         shape.stride_w == 1 && shape.E == shape.H && shape.F == shape.W;
-  if (pointwise) {
-    shape.W = shape.F = shape.H * shape.W;
-    shape.H = shape.E = 1;
-  }
-  return shape;
+/// By how many lanes the slide kernel moves the products of filter column s.
+constexpr int64_t slide_lanes(const Shape& shape, int64_t s) {
+  return s * shape.dilation_w / shape.stride_w;
+}
+
+/// The lanes at the end of a tile's row that give no output.
+constexpr int64_t halo_lanes(const Shape& shape, Family family) {
+  return family == Family::kSlide ? slide_lanes(shape, shape.S - 1) : 0;
 }
 
 /// The values of r * S + s at which any filter has a nonzero, rising.
@@ -81,7 +79,8 @@ struct PanelLayout {
     order.reserve(taps.size());
     for (size_t i = 0; i < taps.size(); ++i) {
       const int64_t dy = taps[i] / shape.S * shape.dilation_h;
-      const int64_t dx = tile.family == Family::kCopy ? taps[i] % shape.S * shape.dilation_w : 0;
+      const int64_t right = taps[i] % shape.S * shape.dilation_w;
+      const int64_t dx = tile.family == Family::kCopy ? right : right % shape.stride_w;
       order.emplace_back(dx, dy % shape.stride_h, dy, i);
     }
     std::sort(order.begin(), order.end());

@@ -1,7 +1,6 @@
 // What each SIMD kernel is given. Nothing here depends on the instruction set.
 #pragma once
 
-#include <array>
 #include <cstdint>
 
 #include "escort/cpu/schedule.hpp"
@@ -12,6 +11,9 @@
 #include "escort/shape.hpp"
 
 namespace escort::cpu {
+
+/// Channels that are packed together share the decoding of each piece.
+inline constexpr int kPackedAtOnce = 4;
 
 /// Copies a tile's input from some channels into the panel.
 struct PackParams {
@@ -24,6 +26,7 @@ struct PackParams {
   int64_t piece_count;
   float* panel;  ///< Aligned.
   int64_t channel_vectors;
+  PacedSweep* sweep;  ///< Or null.
 };
 
 /// Finishes a tile's sums and writes them to the output.
@@ -34,6 +37,7 @@ struct StoreParams {
   const Piece* pieces;
   int64_t piece_count;
   bool piece_per_vector;  ///< Then the tile can be stored straight from its registers.
+  bool one_run;           ///< And then with no masks.
 };
 
 /// Adds one block's products to one chunk's sums.
@@ -49,17 +53,20 @@ struct TileParams {
   bool first_block;
   const StoreParams* store;  ///< Null but in the last block.
   int64_t first_filter, filters;
-  std::array<Sweep, 2>* sweeps;  ///< Of the input and the output: a step at each visit. Or null.
+  PacedSweep* sweep;  ///< Or null.
 };
 
-/// Computes filters [first_filter, end_filter) of one image straight from the CSR matrix.
+/// The most images that the dot kernel takes at once. The rows kernel takes one.
+inline constexpr int64_t kDotImages = 4;
+
+/// Computes filters [first_filter, end_filter) of some images straight from the CSR matrix.
 struct DirectParams {
   const Shape* shape;
   const Csr* csr;
   const float* input;
   Epilogue epilogue;
   float* output;
-  int64_t image;
+  int64_t image, images;
   int64_t first_filter, end_filter;
 };
 

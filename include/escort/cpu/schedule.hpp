@@ -70,8 +70,8 @@ struct Schedule {
   std::vector<Chunk> chunks;
   std::vector<Cursor> cursors;  ///< And one that marks the end.
   std::vector<Visit> visits;
-  /// In their place, for the slide kernel: the entries of each filter in turn, column by column
-  /// from the right.
+  /// In their place, for the slide kernel: the entries of each filter in turn, by the lanes
+  /// that they slide, from the most to none.
   std::vector<uint16_t> lengths;
   std::vector<uint16_t> offsets;  ///< And two spare, since the kernel reads ahead.
   std::vector<float> values;
@@ -215,14 +215,16 @@ class ScheduleBuilder {
   }
 
   void add_columns(int64_t first_channel) {
-    std::vector<std::pair<int32_t, int32_t>> entries;  // Minus the filter column, and the entry.
+    std::vector<std::pair<int32_t, int32_t>> entries;  // Minus the lanes to slide, and the entry.
+    std::vector<int32_t> slides(shape_.S);
+    for (int64_t s = 0; s < shape_.S; ++s) slides[s] = static_cast<int32_t>(slide_lanes(shape_, s));
     for (const Row& row : rows_) {
-      out_.lengths.resize(out_.lengths.size() + shape_.S);
+      out_.lengths.resize(out_.lengths.size() + halo_lanes(shape_, Family::kSlide) + 1);
       entries.clear();
       for (int32_t j = row.begin; j < row.begin + row.length; ++j) {
-        const int32_t s = csr_.colidx[j] % static_cast<int32_t>(shape_.S);
-        ++out_.lengths.rbegin()[s];
-        entries.emplace_back(-s, j);
+        const int32_t lanes = slides[csr_.colidx[j] % static_cast<int32_t>(shape_.S)];
+        ++out_.lengths.rbegin()[lanes];
+        entries.emplace_back(-lanes, j);
       }
       std::sort(entries.begin(), entries.end());
       for (const auto& entry : entries) add_entry(entry.second, first_channel);

@@ -16,8 +16,9 @@ namespace escort::cpu::HWY_NAMESPACE {
 // With fewer than AVX2's lanes, those without output would cost more than the kernel saves.
 #if ESCORT_CPU_MASKED_MOVES
 
-/// A weight in column s multiplies the input as it lies, so its products land s lanes too high. The
-/// columns are taken from the right, and between two of them the sums slide down a lane.
+/// A weight in column s multiplies the input as it lies, so its products land slide_lanes() too
+/// high. The columns are taken from the right, and between two of them the sums slide down a lane.
+/// Here, those that a stride puts in the same lane count as one, and dilation adds empty ones.
 template <int Vectors>
 void convolve_slide(const TileParams& given) {
   constexpr int64_t kTileFloats = Sums<Vectors>::kFloatCount;
@@ -26,9 +27,7 @@ void convolve_slide(const TileParams& given) {
   OffsetPair next(params.offsets);
   size_t j = 0;
   for (int64_t filter = 0; filter < params.filters; ++filter) {
-    if (params.sweeps != nullptr) {
-      for (Sweep& sweep : *params.sweeps) sweep.step();
-    }
+    sweep_for_visit(params.sweep);
     Sums<Vectors> sums;
     const uint16_t* const end = lengths + params.columns;
     // Three copies of the loop, so that the columns of a 3x3 filter do not share one branch.

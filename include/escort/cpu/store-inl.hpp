@@ -52,6 +52,25 @@ class FilterStore {
     lanes.store(clamp(sums, low_, high_), displace(output_, offset));
   }
 
+  /// Stores whole vectors that follow each other in the output.
+  template <bool Residual, int Vectors>
+  HWY_INLINE void store_run(const Sums<Vectors>& sums, int64_t offset) const {
+    float* output = output_ + offset;
+    const float* later = displace(output, ahead_);
+    const float* residual = displace(residual_, offset);
+    pin(output);
+    pin(later);
+    ESCORT_UNROLL for (int64_t i = 0; i < Vectors; ++i) {
+      Vector values = hn::Add(sums[i], bias_);
+      if (Residual) {
+        __builtin_prefetch(displace(residual, ahead_ + i * kLanes));
+        values = hn::Add(values, hn::LoadU(kFloats, residual + i * kLanes));
+      }
+      __builtin_prefetch(displace(later, i * kLanes));
+      hn::StoreU(clamp(values, low_, high_), kFloats, output + i * kLanes);
+    }
+  }
+
  private:
   Vector bias_, low_, high_;
   float* output_;
@@ -74,6 +93,12 @@ HWY_NOINLINE inline void store_pieces(const StoreParams& params, const float* su
 template <int Vectors>
 HWY_INLINE void store_tile(const StoreParams& params, const Sums<Vectors>& sums, int64_t filter,
                            int64_t later_filter) {
+  if (params.one_run) {
+    const FilterStore out(params, filter, later_filter);
+    if (params.epilogue.residual != nullptr)
+      return out.store_run<true>(sums, params.pieces->offset);
+    return out.store_run<false>(sums, params.pieces->offset);
+  }
   if (!ESCORT_CPU_MASKED_MOVES || !params.piece_per_vector) {
     HWY_ALIGN std::array<float, Sums<Vectors>::kFloatCount> spilled;
     sums.save(spilled.data());

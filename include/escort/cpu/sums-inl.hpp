@@ -28,6 +28,9 @@ class Sums {
       sums_[i] = hn::Add(sums_[i], hn::Load(kFloats, kept + i * kLanes));
     }
   }
+  HWY_INLINE void add(const Sums& other) {
+    ESCORT_UNROLL for (int i = 0; i < Vectors; ++i) sums_[i] = hn::Add(sums_[i], other[i]);
+  }
   HWY_INLINE void save(float* to) const {
     ESCORT_UNROLL for (int64_t i = 0; i < Vectors; ++i) {
       hn::Store(sums_[i], kFloats, to + i * kLanes);
@@ -54,6 +57,10 @@ class Sums {
  private:
   Vector sums_[Vectors];  // NOLINT(modernize-avoid-c-arrays): stays in registers.
 };
+
+HWY_INLINE void sweep_for_visit(PacedSweep* paced) {
+  if (paced != nullptr) paced->sweep.step(paced->visit_steps);
+}
 
 /// The offsets of the next two entries. They are loaded a step ahead: loads whose address comes
 /// straight from another load issue a fifth slower.

@@ -2,72 +2,143 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
+#include <cmath>
 #include <cstdint>
-
-#include "escort/shape.hpp"
+#include <limits>
 
 namespace escort::cpu {
 
-/// A tensor as ranges of consecutive floats, in the order that tiles come to need them: image by
-/// image, slab of rows by slab, and plane by plane within a slab.
-///
-/// A tile touches a line or two in each of many planes. Fetched that way, each line holds one of
-/// the core's few miss buffers for the whole of memory's latency. Long ranges let the L2 cache's
-/// own prefetcher run ahead, which halves the cost of a line.
-struct Ranges {
-  const float* data;
-  int64_t plane;   ///< Floats.
-  int64_t planes;  ///< An image.
-  int64_t slabs;   ///< A plane.
-  int64_t count;   ///< In the whole batch.
+inline constexpr int64_t kLineBytes = 64;
+
+/// A call whose input and output have fewer floats is taken to find them in a cache, where
+/// prefetching costs more than it saves.
+inline constexpr int64_t kCachedFloats = 2500000;
+
+/// Addresses [begin, end), in whole cache lines.
+struct Lines {
+  uintptr_t begin, end;
 };
 
-/// Prefetches ranges [first, end) into L2, evenly over some steps.
+/// Prefetches a list of Lines into L2, at most a line at each step.
+///
+/// A tile touches a few lines in each of many planes. Fetched that way, each line holds one of the
+/// core's few miss buffers for the whole of memory's latency. Long ranges let the L2 cache's own
+/// prefetcher run ahead, which halves the cost of a line.
 class Sweep {
  public:
-  Sweep() = default;
-  Sweep(const Ranges& ranges, int64_t first, int64_t end, int64_t steps)
-      : ranges_(&ranges), length_(ceil_div(ranges.plane, ranges.slabs)), range_(first), end_(end) {
-    if (first >= end) return;
-    // Whole steps to a range.
-    const int64_t steps_a_range = std::max<int64_t>(1, steps / (end - first));
-    step_floats_ = round_up(ceil_div(length_, steps_a_range), kLineFloats);
-    seek();
+  /// The list ends with Lines that never end.
+  Sweep(const Lines* lines, uintptr_t step_bytes)
+      : lines_(lines), at_(lines->begin), step_bytes_(step_bytes) {}
+
+  /// The next step's.
+  [[nodiscard]] uintptr_t address() const { return at_; }
+
+  [[gnu::always_inline]] void step() {
+    constexpr int kIntoL2 = 2;
+    // NOLINTNEXTLINE(performance-no-int-to-ptr): it need not point into any object.
+    __builtin_prefetch(reinterpret_cast<const void*>(at_), 0, kIntoL2);
+    at_ += step_bytes_;
+    if (__builtin_expect(static_cast<int>(at_ >= lines_->end), 0) != 0) at_ = (++lines_)->begin;
   }
 
-  [[nodiscard]] bool done() const { return range_ >= end_; }
-
-  void step() {
-    if (done()) return;
-    const float* const data = ranges_->data;
-    const int64_t stop = std::min(at_ + step_floats_, range_end_);
-    for (int64_t at = at_; at < stop; at += kLineFloats) __builtin_prefetch(data + at, 0, kIntoL2);
-    at_ = stop;
-    if (stop != range_end_ || ++range_ == end_) return;
-    if (--planes_left_ == 0) return seek();
-    range_begin_ += ranges_->plane;
-    range_end_ += ranges_->plane;
-    at_ = range_begin_;
+  [[gnu::always_inline]] void step(int64_t count) {
+    Sweep in_registers = *this;
+    for (; count > 0; --count) in_registers.step();
+    *this = in_registers;
   }
 
  private:
-  static constexpr int64_t kLineFloats = 16;
-  static constexpr int kIntoL2 = 2;
+  const Lines* lines_;
+  uintptr_t at_;
+  uintptr_t step_bytes_;
+};
 
-  void seek() {
-    const int64_t slab = range_ / ranges_->planes;
-    const int64_t plane = slab / ranges_->slabs * ranges_->planes + range_ % ranges_->planes;
-    planes_left_ = ranges_->planes - range_ % ranges_->planes;
-    at_ = range_begin_ = plane * ranges_->plane + slab % ranges_->slabs * length_;
-    range_end_ = std::min(at_ + length_, (plane + 1) * ranges_->plane);
+/// A sweep, and the steps that the kernels take with each piece of their work. Steps in a burst
+/// would stall the core, and a pause would leave memory idle.
+struct PacedSweep {
+  Sweep sweep;
+  int64_t pack_steps;   ///< With each vector of kPackedAtOnce channels.
+  int64_t visit_steps;  ///< With each filter's visit to the panel.
+  bool pair_step;       ///< Whether there is one with each pair of the copy kernel's nonzeros.
+};
+
+/// How many of each of those pieces some work has, on tiles of so many vectors.
+struct Workload {
+  double packs, visits, pairs;
+  int vectors;
+};
+
+/// The lines that a sweep is to fetch. It is only a hint, so what has no room is left out.
+class Route {
+ public:
+  /// Of NCHW.
+  struct Tensor {
+    const float* data;
+    int64_t planes;  ///< An image.
+    int64_t plane;   ///< Floats.
+  };
+
+  [[nodiscard]] bool empty() const { return count_ == 0; }
+  void clear() { count_ = bytes_ = 0; }
+
+  /// Adds pixels [begin, end), which are counted through the batch, of planes [first, stop).
+  void add(const Tensor& tensor, int64_t begin, int64_t end, int64_t first, int64_t stop) {
+    constexpr int64_t kLeastGapFloats = 32;
+    for (int64_t image = begin / tensor.plane; begin < end; begin = ++image * tensor.plane) {
+      const int64_t skipped = begin - image * tensor.plane;
+      const int64_t floats = std::min(end - begin, tensor.plane - skipped);
+      const float* const data = tensor.data + image * tensor.planes * tensor.plane + skipped;
+      const int64_t planes = tensor.plane - floats < kLeastGapFloats ? stop - first : 1;
+      for (int64_t i = first; i < stop && count_ < kMaxLines; i += planes) {
+        add(data + i * tensor.plane, data + (i + planes - 1) * tensor.plane + floats);
+      }
+    }
   }
 
-  const Ranges* ranges_ = nullptr;
-  int64_t length_ = 0;
-  int64_t range_ = 0, end_ = 0;
-  int64_t planes_left_ = 0;
-  int64_t range_begin_ = 0, at_ = 0, range_end_ = 0;
-  int64_t step_floats_ = 0;
+  /// Spreads the route evenly over the time that the work takes. The sweep borrows the route.
+  PacedSweep pace(const Workload& work) {
+    // Cycles on Skylake-SP. Only their ratios matter.
+    constexpr double kPack = 16;
+    const double visit = 5 + 3.5 * work.vectors;
+    const double pair = 1.3 * work.vectors;
+    const double outer_cycles = work.packs * kPack + work.visits * visit;
+
+    // Each range wastes half a step.
+    const double waste = static_cast<double>(count_) / 2;
+    const double steps = static_cast<double>(bytes_) / kLineBytes + waste;
+    // A step that mostly repeats the last one's line only slows the inner loop.
+    const bool pair_step = 4 * steps * pair > outer_cycles + work.pairs * pair;
+    const double inner_steps = pair_step ? work.pairs : 0;
+    const double outer_steps = std::max(0.0, steps - inner_steps);
+    const double pack_steps = std::round(outer_steps * kPack / std::max(1.0, outer_cycles));
+    const double visit_steps = std::ceil(std::max(0.0, outer_steps - pack_steps * work.packs) /
+                                         std::max(1.0, work.visits));
+    const double taken = inner_steps + pack_steps * work.packs + visit_steps * work.visits;
+    const double step_bytes = std::ceil(static_cast<double>(bytes_) / std::max(1.0, taken - waste));
+
+    // The few steps that are left over fetch what is in the cache already.
+    lines_[count_] = {reinterpret_cast<uintptr_t>(this), std::numeric_limits<uintptr_t>::max()};
+    return {{lines_.data(), static_cast<uintptr_t>(std::min<double>(step_bytes, kLineBytes))},
+            static_cast<int64_t>(pack_steps),
+            static_cast<int64_t>(visit_steps),
+            pair_step};
+  }
+
+ private:
+  static constexpr int64_t kMaxLines = 1023;
+
+  void add(const float* begin, const float* end) {
+    constexpr auto kWithinLine = static_cast<uintptr_t>(kLineBytes - 1);
+    const Lines lines{reinterpret_cast<uintptr_t>(begin) & ~kWithinLine,
+                      (reinterpret_cast<uintptr_t>(end) + kWithinLine) & ~kWithinLine};
+    lines_[count_++] = lines;
+    bytes_ += static_cast<int64_t>(lines.end - lines.begin);
+  }
+
+  std::array<Lines, kMaxLines + 1> lines_;  // Filled before it is read.
+  int64_t count_ = 0;
+  int64_t bytes_ = 0;
 };
 
 }  // namespace escort::cpu

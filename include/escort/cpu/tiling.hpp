@@ -15,12 +15,25 @@ namespace escort::cpu {
 /// Estimates of time and shares of work are real numbers.
 constexpr double real(int64_t value) { return static_cast<double>(value); }
 
+/// The quotient and the remainder of numbers that are not negative. Many cores take several times
+/// as long over 64 bits.
+constexpr std::pair<int64_t, int64_t> divide(int64_t value, int64_t divisor) {
+  const bool narrow = (value | divisor) <= int64_t{UINT32_MAX};
+  const int64_t quotient =
+      narrow ? static_cast<uint32_t>(value) / static_cast<uint32_t>(divisor) : value / divisor;
+  return {quotient, value - quotient * divisor};
+}
+
 inline constexpr int kMaxLanes = 16;
 
 /// The sums and their weights fit 16 registers: the copy kernel's two filters, or the slide
 /// kernel's one. With 32, larger tiles are no faster, since fewer channels then fit the panel.
 inline constexpr int kMaxCopyVectors = 7;
 inline constexpr int kMaxSlideVectors = 14;
+
+/// Up to this size, two filters have too few sums to keep the multiply-add units busy, and the copy
+/// kernel splits each in two.
+inline constexpr int kMaxShortVectors = 2;
 
 /// Rows of the output that are cut into tiles alike: `bands` bands of `rows` rows in each image.
 struct Region {
@@ -40,6 +53,13 @@ struct LaneRun {
 
 inline constexpr int kMaxRuns = kMaxLanes * kMaxCopyVectors;
 
+/// A tile's first output, and the lanes that it uses in each row.
+struct Corner {
+  const Region* region;
+  int64_t image, y, x;
+  int64_t columns;
+};
+
 /// One tile's place in the output.
 struct Tile {
   int rows;
@@ -57,13 +77,14 @@ struct Tile {
 /// or shares the others' tiles and wastes rows: whichever is less work.
 class Tiling {
  public:
-  /// For the slide kernel, a row of the tile must have at least S lanes.
+  /// For the slide kernel, a row of the tile must have more than halo_lanes().
   Tiling(const Shape& shape, TileShape tile, int lanes, int64_t batch)
       : width_(shape.F), tile_(tile), lanes_(lanes) {
     const int64_t row_lanes = int64_t{lanes} * tile.width;
     if (tile.family == Family::kSlide) {
-      halo_ = shape.S - 1;
+      halo_ = halo_lanes(shape, tile.family);
       segments_ = ceil_div(shape.F, row_lanes - halo_);
+      segment_ = ceil_div(shape.F, segments_);
     }
     const auto region = [&](int64_t first_row, int64_t bands, int64_t rows) {
       const int64_t columns = batch * bands * shape.F;
@@ -96,21 +117,32 @@ class Tiling {
            std::max(0.0, rest - talls * tile_work(tall)) / tile_work(low);
   }
 
-  void locate(int64_t index, Tile& tile) const {
-    const auto [region, index_in_region] = find(index);
-    int64_t first = index_in_region * lanes_ * tile_.width;
-    int64_t columns = std::min(int64_t{lanes_} * tile_.width, region.columns - first);
-    tile.x_end = width_;
-    if (segments_ > 0) {
-      const int64_t length = ceil_div(width_, segments_);
-      const int64_t x = index_in_region % segments_ * length;
-      first = index_in_region / segments_ * width_ + x;
-      tile.x_end = std::min(x + length, width_);
-      columns = tile.x_end - x + halo_;
-    }
+  /// About what share of the batch's output the tiles before this one cover.
+  [[nodiscard]] double share_before(int64_t index) const {
+    // Only the very last of the copy kernel's one-row tiles is not full.
+    const bool full = tile_.rows == 1 && segments_ == 0;
+    const double all = full ? real(regions_[0].columns) / (lanes_ * tile_.width) : real(tiles());
+    return std::min(1.0, real(index) / all);
+  }
 
-    const int64_t band = first / width_;
-    LaneRun run{band / region.bands, band % region.bands * tile_.rows, first % width_, 0, 0, 0};
+  [[nodiscard]] Corner corner(int64_t index) const {
+    const auto [region, earlier] = find(index);
+    const int64_t row_lanes = int64_t{lanes_} * tile_.width;
+    const bool slides = segments_ > 0;
+    const auto [band, along] =
+        slides ? divide(earlier, segments_) : divide(earlier * row_lanes, width_);
+    const auto [image, band_in_image] = divide(band, region->bands);
+    const int64_t x = slides ? along * segment_ : along;
+    return {region, image, region->first_row + band_in_image * tile_.rows, x,
+            slides ? std::min(segment_, width_ - x) + halo_
+                   : std::min(row_lanes, region->columns - earlier * row_lanes)};
+  }
+
+  void locate(const Corner& corner, Tile& tile) const {
+    const Region& region = *corner.region;
+    int64_t columns = corner.columns;
+    tile.x_end = segments_ > 0 ? corner.x + columns - halo_ : width_;
+    LaneRun run{corner.image, corner.y - region.first_row, corner.x, 0, 0, 0};
     tile.run_count = 0;
     for (; columns > 0; columns -= run.lanes) {
       run.lane += run.lanes;
@@ -131,12 +163,12 @@ class Tiling {
  private:
   /// A tile's region, and its index there. The regions take turns, so that tiles which follow each
   /// other lie in the same images.
-  [[nodiscard]] std::pair<Region, int64_t> find(int64_t index) const {
+  [[nodiscard]] std::pair<const Region*, int64_t> find(int64_t index) const {
     const auto& [tall, low] = regions_;
-    if (low.tiles == 0) return {tall, index};
-    const int64_t turn = index / (tall.bands + 1);
-    if (index % (tall.bands + 1) == tall.bands || index == tiles() - 1) return {low, turn};
-    return {tall, index - turn};
+    if (low.tiles == 0) return {&tall, index};
+    const auto [turn, in_turn] = divide(index, tall.bands + 1);
+    if (in_turn == tall.bands || index == tiles() - 1) return {&low, turn};
+    return {&tall, index - turn};
   }
 
   /// Proportional to a tile's time. Fetching a weight costs about as much as two vectors.
@@ -151,7 +183,8 @@ class Tiling {
   TileShape tile_;
   int lanes_;
   int64_t halo_ = 0;      ///< The slide kernel's lanes without output,
-  int64_t segments_ = 0;  ///< and its tiles to a band.
+  int64_t segments_ = 0;  ///< its tiles to a band,
+  int64_t segment_ = 0;   ///< and the columns of each.
   std::array<Region, 2> regions_{};
 };
 
@@ -178,10 +211,22 @@ class PieceList {
     }
   }
 
+  /// For a piece that joins no other.
+  void append(const Piece& piece) { *end_++ = piece; }
+
   [[nodiscard]] bool has_one_for_each(int vectors) const {
     int32_t vector = 0;
     return size() == vectors &&
            std::all_of(begin_, end_, [&](const Piece& piece) { return piece.vector == vector++; });
+  }
+
+  /// Whether they are so many whole vectors, which follow each other in the tensor.
+  [[nodiscard]] bool is_one_run(int64_t vectors, int lanes) const {
+    int32_t vector = 0;
+    return size() == vectors && std::all_of(begin_, end_, [&](const Piece& piece) {
+             return piece.vector == vector++ && piece.bits == lane_bits(0, lanes) &&
+                    piece.offset == begin_->offset + int64_t{piece.vector} * lanes;
+           });
   }
 
   [[nodiscard]] Piece* begin() const { return begin_; }
@@ -206,43 +251,73 @@ inline Piece input_piece(const Shape& shape, const LaneRun& run, int64_t dx) {
           lane_bits(run.lane + lanes_within(-x), run.lane + lanes_within(shape.W - x)), run.vector};
 }
 
-/// Where a channel's panel comes from, vector by vector. A vector of nothing but padding has one
-/// piece with no lanes, and one that the tile never reads has none.
-inline void list_input(const Shape& shape, TileShape tile_shape, const std::vector<Strip>& strips,
-                       const Tile& tile, PieceList& pieces) {
+/// Lists, in `room`, where a channel's panel comes from, vector by vector. A vector of nothing but
+/// padding has one piece with no lanes, and one that the tile never reads has none.
+inline PieceList list_input(const Shape& shape, TileShape tile_shape,
+                            const std::vector<Strip>& strips, const Tile& tile, Piece* room) {
+  PieceList pieces(room);
   const int width = tile.rows == 1 ? tile.vectors : tile_shape.width;
+  // Locals, which no store of a piece can alias.
+  const int64_t height = shape.H;
+  const int64_t row_floats = shape.W;
+  const int run_count = tile.run_count;
   std::array<Piece, kMaxRuns> across;  // NOLINT(*-member-init): filled before it is read.
+  std::array<int64_t, kMaxRuns> tops;  // NOLINT(*-member-init)
+  for (int i = 0; i < run_count; ++i) tops[i] = tile.runs[i].y * shape.stride_h - shape.pad_top;
+  const bool run_per_vector = run_count == width && tile.runs[run_count - 1].vector == width - 1;
+
   int32_t first_row = 0;
   for (const Strip& strip : strips) {
-    for (int i = 0; i < tile.run_count; ++i) across[i] = input_piece(shape, tile.runs[i], strip.dx);
-    for (int32_t row = 0; row < strip.rows - (tile_shape.rows - tile.rows); ++row) {
+    for (int i = 0; i < run_count; ++i) across[i] = input_piece(shape, tile.runs[i], strip.dx);
+    const int64_t rows = strip.rows - (tile_shape.rows - tile.rows);
+    for (int32_t row = 0; row < rows; ++row) {
+      const int64_t down = row * shape.stride_h + strip.dy;
+      const int32_t first_vector = (first_row + row) * tile_shape.width;
+      const auto piece_of = [&](int i, int32_t vector) {
+        const int64_t y = tops[i] + down;
+        const bool inside = y >= 0 && y < height && across[i].bits != 0;
+        return inside ? Piece{across[i].offset + y * row_floats, across[i].bits, vector}
+                      : Piece{0, 0, vector};
+      };
+      if (run_per_vector) {
+        for (int i = 0; i < width; ++i) pieces.append(piece_of(i, first_vector + i));
+        continue;
+      }
       for (int column = 0, i = 0; column < width; ++column) {
-        const int32_t vector = (first_row + row) * tile_shape.width + column;
         const int64_t before = pieces.size();
-        for (; i < tile.run_count && across[i].vector == column; ++i) {
-          const int64_t y = (tile.runs[i].y + row) * shape.stride_h + strip.dy - shape.pad_top;
-          if (y < 0 || y >= shape.H || across[i].bits == 0) continue;
-          pieces.add({across[i].offset + y * shape.W, across[i].bits, vector});
+        for (; i < run_count && across[i].vector == column; ++i) {
+          const Piece piece = piece_of(i, first_vector + column);
+          if (piece.bits != 0) pieces.add(piece);
         }
-        if (pieces.size() == before) pieces.add({0, 0, vector});
+        if (pieces.size() == before) pieces.append({0, 0, first_vector + column});
       }
     }
     first_row += static_cast<int32_t>(strip.rows);
   }
+  return pieces;
 }
 
-/// Where a filter's sums go, vector by vector.
-inline void list_output(const Shape& shape, TileShape tile_shape, const Tile& tile,
-                        PieceList& pieces) {
+/// Lists, in `room`, where a filter's sums go, vector by vector.
+inline PieceList list_output(const Shape& shape, TileShape tile_shape, const Tile& tile,
+                             Piece* room) {
+  const int run_count = tile.run_count;
+  std::array<Piece, kMaxRuns> top;  // NOLINT(*-member-init): filled before it is read.
+  for (int i = 0; i < run_count; ++i) {
+    const LaneRun& run = tile.runs[i];
+    const auto lanes = static_cast<int>(std::clamp<int64_t>(tile.x_end - run.x, 0, run.lanes));
+    top[i] = {run.image * shape.output_size() + run.y * shape.F + run.x - run.lane,
+              lane_bits(run.lane, run.lane + lanes), run.vector};
+  }
+  PieceList pieces(room);
   for (int row = 0; row < tile.rows; ++row) {
-    for (int i = 0; i < tile.run_count; ++i) {
-      const LaneRun& run = tile.runs[i];
-      const auto lanes = static_cast<int>(std::min<int64_t>(run.lanes, tile.x_end - run.x));
-      if (run.y + row >= shape.E || lanes <= 0) continue;
-      pieces.add({run.image * shape.output_size() + (run.y + row) * shape.F + run.x - run.lane,
-                  lane_bits(run.lane, run.lane + lanes), row * tile_shape.width + run.vector});
+    const int64_t offset = row * shape.F;
+    const int64_t end = shape.E - row;
+    for (int i = 0; i < run_count; ++i) {
+      if (tile.runs[i].y >= end || top[i].bits == 0) continue;
+      pieces.add({top[i].offset + offset, top[i].bits, row * tile_shape.width + top[i].vector});
     }
   }
+  return pieces;
 }
 
 }  // namespace escort::cpu

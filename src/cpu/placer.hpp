@@ -1,0 +1,107 @@
+// Lists each tile's pieces, or borrows those of an earlier tile that differs only in its place.
+#pragma once
+
+#include <array>
+#include <optional>
+
+#include "backend.hpp"
+#include "escort/cpu/params.hpp"
+
+namespace escort::cpu {
+
+/// Where a tile's input comes from, and where its output goes.
+struct PlacedTile {
+  int vectors;
+  const float* input;
+  const Piece* inputs;
+  int64_t input_count;
+  StoreParams store;
+};
+
+/// The most that a tile's input and output can have.
+inline int64_t tile_pieces(const Schedule& schedule) {
+  return (schedule.channel_vectors + schedule.blocking.tile.vectors()) * schedule.blocking.lanes;
+}
+
+/// With few channels and filters, listing a tile's pieces takes as long as a third of its work. But
+/// on a large map, nearly every tile repeats the first, the last or an inner one of some band.
+class Placer {
+ public:
+  static constexpr int64_t kPatterns = 3;
+
+  /// Borrows all. `room` is for the pieces of kPatterns tiles.
+  Placer(const Shape& shape, const Schedule& schedule, const Tiling& tiling, const Forward& call,
+         Piece* room)
+      : shape_(shape), schedule_(schedule), tiling_(tiling), call_(call), room_(room) {}
+
+  /// Any pieces of the tile's own go to `room`, which moves past them.
+  void place(int64_t index, Piece*& room, PlacedTile& tile) {
+    const Corner corner = tiling_.corner(index);
+    const bool inner = lies_within_rows(corner.x, corner.columns);
+    std::optional<Pattern>& pattern = patterns_[inner ? 1 : corner.x == 0 ? 0 : 2];
+    const bool alike = !pattern || (pattern->corner.columns == corner.columns &&
+                                    (inner || pattern->corner.x == corner.x));
+    if (!alike || !repeats_down(corner)) {
+      tile = list(corner, room);
+      return;
+    }
+    if (!pattern) pattern = {corner, list(corner, room_)};
+
+    // Tiles come in rising order, so the pointers move forwards.
+    const int64_t images = corner.image - pattern->corner.image;
+    const int64_t down = corner.y - pattern->corner.y;
+    const int64_t right = corner.x - pattern->corner.x;
+    const int64_t outputs = images * shape_.output_size() + down * shape_.F + right;
+    tile = pattern->tile;
+    tile.input +=
+        images * shape_.input_size() + down * shape_.stride_h * shape_.W + right * shape_.stride_w;
+    tile.store.output += outputs;
+    if (call_.epilogue.residual != nullptr) tile.store.epilogue.residual += outputs;
+  }
+
+ private:
+  struct Pattern {
+    Corner corner;
+    PlacedTile tile;
+  };
+
+  /// Whether so many lanes from column x on meet no padding at the sides.
+  [[nodiscard]] bool lies_within_rows(int64_t x, int64_t lanes) const {
+    const int64_t left = x * shape_.stride_w - shape_.pad_left;
+    return left >= 0 && left + (lanes - 1) * shape_.stride_w + shape_.window_width() <= shape_.W;
+  }
+
+  /// Whether the tile lies in one whole band, and meets no padding above or below.
+  [[nodiscard]] bool repeats_down(const Corner& corner) const {
+    const TileShape tile = schedule_.blocking.tile;
+    const int64_t top = corner.y * shape_.stride_h - shape_.pad_top;
+    return corner.x + corner.columns <= shape_.F + halo_lanes(shape_, tile.family) &&
+           corner.y + tile.rows <= shape_.E && top >= 0 &&
+           top + (tile.rows - 1) * shape_.stride_h + shape_.window_height() <= shape_.H;
+  }
+
+  PlacedTile list(const Corner& corner, Piece*& room) const {
+    const Blocking& blocking = schedule_.blocking;
+    Tile tile;  // NOLINT(*-member-init): locate() fills what is read.
+    tiling_.locate(corner, tile);
+    const PieceList inputs = list_input(shape_, blocking.tile, schedule_.strips, tile, room);
+    const PieceList outputs = list_output(shape_, blocking.tile, tile, inputs.end());
+    room = outputs.end();
+    return {
+        tile.vectors,
+        call_.input,
+        inputs.begin(),
+        inputs.size(),
+        {call_.output, shape_.E * shape_.F, call_.epilogue, outputs.begin(), outputs.size(),
+         outputs.has_one_for_each(tile.vectors), outputs.is_one_run(tile.vectors, blocking.lanes)}};
+  }
+
+  const Shape& shape_;
+  const Schedule& schedule_;
+  const Tiling& tiling_;
+  const Forward& call_;
+  Piece* room_;
+  std::array<std::optional<Pattern>, kPatterns> patterns_;
+};
+
+}  // namespace escort::cpu
