@@ -106,8 +106,8 @@ class Printer {
     line("mov.u32 %window, stages;\nmad.lo.u32 %window, %a, {}, %window;", kFloat);
   }
 
-  /// The driver turns the unaligned `barrier.sync` into a call, and then compiles half as fast.
-  /// Warps in different code may meet at this one, given its name and their number.
+  /// With the unaligned `barrier.sync`, compiling takes at least a quarter longer. Warps in
+  /// different code may meet at this one, given its name and their number.
   void meet() { line("bar.sync 0, {};", plan_.pixels + kCopiers); }
 
   /// Sets a register to a property of the block's band.
