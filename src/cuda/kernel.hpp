@@ -11,6 +11,7 @@
 #include "cuda/runtime.hpp"
 #include "cuda/workspace.hpp"
 #include "escort/cuda/sharing.hpp"
+#include "escort/cuda/slicing.hpp"
 #include "escort/cuda/tiling.hpp"
 
 namespace escort::cuda {
@@ -23,7 +24,7 @@ class Kernel;
 /// A kernel and how to launch it.
 struct Choice {
   const Kernel* kernel = nullptr;
-  std::variant<std::monostate, Tiling, Sharing> setting{};
+  std::variant<std::monostate, Tiling, Sharing, Slicing> setting{};
   double cycles = std::numeric_limits<double>::infinity();  ///< Estimated.
 };
 

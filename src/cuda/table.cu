@@ -7,6 +7,8 @@
 #include "escort/cuda/direct.cuh"
 #include "escort/cuda/general.cuh"
 #include "escort/cuda/paper.cuh"
+#include "escort/cuda/slab.cuh"
+#include "escort/cuda/slab_cost.hpp"
 #include "escort/cuda/tiled.cuh"
 
 namespace escort::cuda {
@@ -134,6 +136,44 @@ class DirectKernel final : public Kernel {
   }
 };
 
+/// The slab kernel's share of the memory that weights may take.
+int64_t schedule_limit(const Workload& work) { return 6 * work.nnz + 40 * work.shape.M; }
+
+/// One schedule serves every batch, so it is sliced for the batch that needs it most.
+Slicing single_image_slicing(Workload work) {
+  work.batch = 1;
+  return choose_slicing(work, schedule_limit(work));
+}
+
+std::vector<uint32_t> pack_slabs(const Shape& shape, const Csr& csr, const Chip& chip) {
+  const Workload work{shape, csr.nnz(), 1, chip};
+  std::vector<uint32_t> words = pack_schedule(shape, csr, single_image_slicing(work));
+  if (static_cast<int64_t>(words.size() * sizeof(uint32_t)) > schedule_limit(work)) words.clear();
+  return words;
+}
+
+/// Only the row with the schedule's quads offers anything.
+template <int Quads>
+class SlabKernel final : public Kernel {
+ public:
+  SlabKernel() : Kernel("slab 8x" + std::to_string(Quads * kQuad), Family::kTemplate) {}
+
+  [[nodiscard]] bool supports(const Shape& shape) const override { return fits_32_bits(shape); }
+  [[nodiscard]] Packer packer() const override { return pack_slabs; }
+  void propose(const Workload& workload, ChoiceSink& sink) const override {
+    if (workload.batch > kMaxGridY) return;
+    const Slicing slicing = single_image_slicing(workload);
+    if (slicing.quads != Quads) return;
+    sink.offer({this, slicing, slab_cycles(workload, *make_layout(workload.shape, slicing))});
+  }
+  [[nodiscard]] cudaError_t load() const override { return load_code(slab_sconv<Quads>); }
+  void run(const Launch& call) const override {
+    check(launch_slab<Quads>(call.shape, call.weights.nonzeros, call.packed,
+                             std::get<Slicing>(call.choice.setting), call.tensors, call.stream),
+          "launch the slab kernel");
+  }
+};
+
 // Patches, lanes, cells, filters, passes, unroll. The first three fill a thread's 128 registers.
 using WideTile = Tile<4, 8, 7, 2, 5>;
 using ShortTile = Tile<4, 8, 6, 2, 5>;
@@ -166,6 +206,9 @@ Table make_table() {
   add<TiledKernel<Filter<3>, Stride<1>, LightTile>>(table);
   add<TiledKernel<Any, Any, SpareTile>>(table);
   add<TiledKernel<Any, Any, LightTile>>(table);
+  add<SlabKernel<2>>(table);
+  add<SlabKernel<3>>(table);
+  add<SlabKernel<4>>(table);
   add<DirectKernel<Strip<2, 4, true>>>(table);
   add<DirectKernel<Strip<6, 2, true>>>(table);
   add<DirectKernel<Strip<7, 2, true>>>(table);
@@ -184,6 +227,9 @@ std::string describe(const Choice& choice) {
             count(tiling->bands, " bands, ") + count(tiling->filter_blocks, " filter blocks)");
   } else if (const auto* sharing = std::get_if<Sharing>(&choice.setting)) {
     text += " (" + count(sharing->filters, " filters, ") + count(sharing->splits, " warps each)");
+  } else if (const auto* slicing = std::get_if<Slicing>(&choice.setting)) {
+    text += " (" + count(slicing->teams, " teams, ") + count(slicing->bands, " bands, ") +
+            count(slicing->filter_blocks, " filter blocks)");
   }
   return text;
 }

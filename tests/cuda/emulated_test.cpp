@@ -1,10 +1,13 @@
 // What needs the emulator's controls, or the back end's insides.
 #include <algorithm>
+#include <cmath>
+#include <limits>
 #include <map>
 
 #include "api/objects.hpp"
 #include "cuda/weights.hpp"
 #include "emulator/emulator.hpp"
+#include "escort/cuda/schedule.hpp"
 #include "fixture.hpp"
 
 namespace escort::test {
@@ -17,6 +20,8 @@ using emulator::ScopedSettings;
 cuda::Weights& inside(const Weights& weights) {
   return static_cast<cuda::Weights&>(*weights.get()->packed);
 }
+
+bool is_slab(const cuda::Kernel& kernel) { return kernel.name().rfind("slab", 0) == 0; }
 
 struct Collector final : cuda::ChoiceSink {
   void offer(const cuda::Choice& choice) override { choices.push_back(choice); }
@@ -162,8 +167,85 @@ TEST_CASE("Every kernel is right at any of its settings in both thread orders") 
   check_settings(Case(make_conv(3, 4, 4, 150, 3), 2), random, runs);
   for (const auto& kernel : cuda::kernel_table()) {
     INFO(kernel->name());
-    CHECK(runs[kernel->name()] >= 4);
+    // A layer has only one slicing here, so the slab kernel has a test of its own.
+    CHECK((runs[kernel->name()] >= 4 || is_slab(*kernel)));
   }
+}
+
+/// Runs a slab kernel with a bias and a residual. The channel that no weight reads is NaN.
+void check_slicing(Case layer, const cuda::Kernel& kernel, const cuda::Slicing& slicing) {
+  const Shape& shape = layer.shape;
+  // The first filter is dense, so that it is split and fills steps, and the second is empty.
+  for (int64_t j = 0; j < shape.M * shape.columns(); ++j) {
+    if (j < shape.columns()) layer.dense[j] = 1;
+    if (j / shape.columns() == 1 || shape.tap(j % shape.columns()).c == 2) layer.dense[j] = 0;
+  }
+  const std::vector<float> bias = whole_numbers(shape.M, 3);
+  const std::vector<float> residual = whole_numbers(layer.expected.size(), 4);
+  Epilogue epilogue;
+  epilogue.bias = bias.data();
+  epilogue.residual = residual.data();
+  epilogue.high = 20;
+  reference::dense_conv(shape, layer.dense.data(), layer.batch, layer.input.data(), epilogue,
+                        layer.expected.data());
+  std::fill_n(&layer.input[2 * shape.H * shape.W], shape.H * shape.W,
+              std::numeric_limits<float>::quiet_NaN());
+
+  const Csr csr = compress(shape, layer.dense.data());
+  const cuda::DeviceArray<cuda::Nonzero> nonzeros(cuda::pack_nonzeros(csr), nullptr);
+  const cuda::DeviceArray<uint32_t> schedule(cuda::pack_schedule(shape, csr, slicing), nullptr);
+  const cuda::DeviceArray<float> input(layer.input, nullptr);
+  const cuda::DeviceArray<float> device_bias(bias, nullptr);
+  for (const Order order : {Order::kAscending, Order::kDescending}) {
+    const ScopedSettings settings(order);
+    const cuda::DeviceArray<float> output(residual, nullptr);
+    epilogue.bias = device_bias.data();
+    epilogue.residual = output.data();
+    cuda::Workspace workspace;
+    kernel.run({shape,
+                {&kernel, slicing},
+                {nullptr, nonzeros.data()},
+                schedule.data(),
+                {layer.batch, input.data(), epilogue, output.data()},
+                nullptr,
+                workspace});
+    CHECK(
+        static_cast<bool>(cuda::download(output.data(), output.size(), nullptr) == layer.expected));
+  }
+}
+
+TEST_CASE("Each slab kernel is right at any slicing of any layer in both thread orders") {
+  std::mt19937 random(1);
+  const auto pick = [&](int low, int high) {
+    return low + static_cast<int>(random() % (high - low + 1));
+  };
+  int quads = 1;
+  for (const auto& kernel : cuda::kernel_table()) {
+    if (!is_slab(*kernel)) continue;
+    ++quads;
+    // Maps that are one slab share their borders between channels.
+    check_slicing(Case(make_conv(230, 7, 7, 9, 3), 1), *kernel, {quads, 40, 1, 1, true});
+    check_slicing(Case(make_conv(60, 4, 5, 50, 1), 2), *kernel, {quads, 52, 1, 1, false});
+    for (int done = 0; done < 8;) {
+      escortConvDesc_t conv = make_conv(0, pick(9, 14), pick(9, 24), 0, 1);
+      conv.groups = pick(1, 2);
+      conv.inChannels = conv.groups * pick(9, 50);
+      conv.outChannels = conv.groups * pick(2, 5);
+      for (int32_t* size : {&conv.filterHeight, &conv.filterWidth}) *size = pick(1, 5);
+      for (int32_t* step : {&conv.strideH, &conv.strideW, &conv.dilationH, &conv.dilationW}) {
+        *step = 1 + pick(0, 3) / 3;
+      }
+      for (int32_t* pad : {&conv.padTop, &conv.padLeft, &conv.padBottom, &conv.padRight}) {
+        *pad = pick(0, 2);
+      }
+      const cuda::Slicing slicing{quads, 4 * pick(1, 6), pick(1, 2), pick(1, 2), pick(0, 1) == 1};
+      if (!cuda::make_layout(make_shape(conv), slicing)) continue;
+      CAPTURE(quads, done);
+      check_slicing(Case(conv, 1, pick(1, 9)), *kernel, slicing);
+      ++done;
+    }
+  }
+  CHECK(quads == cuda::kMaxQuads);
 }
 
 /// Runs only the end of each grid, and checks the last output element of a 1x1 layer with one

@@ -1,0 +1,149 @@
+// The kernel for small batches: a slab of one image in shared memory, and each filter's nonzeros
+// shared out among several teams, whose sums are joined at the end.
+#pragma once
+
+#include <cstdint>
+
+#include "escort/cuda/slab_loader.cuh"
+#include "escort/cuda/slab_output.cuh"
+
+namespace escort::cuda {
+
+/// A lane's sums, at `Quads` quads that lie a team's width apart.
+template <int Quads>
+class QuadSums {
+ public:
+  /// Adds `count` posts, whose indices are bytes from `origin`.
+  __device__ __forceinline__ void add_all(const Nonzero* next, int count, const char* origin) {
+    if (count == 0) return;
+    Inputs inputs;
+    Nonzero even = read<0>(next);
+    // Each post is read a turn early, so the one past the last is read too, but never used.
+#pragma unroll 1
+    do {
+      load(inputs, origin + even.index);
+      const Nonzero odd = read<1>(next);
+      add(inputs, even.value);
+      if (count == 1) break;
+      load(inputs, origin + odd.index);
+      even = read<2>(next);
+      count -= 2;
+      next = pinned(next + 2);
+      add(inputs, odd.value);
+    } while (count != 0);
+  }
+
+  __device__ __forceinline__ void store(char* first) const {
+#pragma unroll
+    for (int q = 0; q < Quads; ++q) reinterpret_cast<Quad*>(first)[q * kTeamLanes] = sums_[q];
+  }
+
+ private:
+  struct alignas(16) Quad {
+    float of[kQuad];
+  };
+
+  using Inputs = Quad[Quads];
+
+  /// posts[Index], in one load that stays where it is written.
+  template <int Index>
+  static __device__ __forceinline__ Nonzero read(const Nonzero* posts) {
+#ifdef __CUDA_ARCH__
+    Nonzero post;
+    asm volatile("ld.shared.v2.b32 {%0, %1}, [%2 + %3];"
+                 : "=r"(post.index), "=f"(post.value)
+                 : "r"(static_cast<unsigned>(__cvta_generic_to_shared(posts))), "n"(Index * 8)
+                 : "memory");
+    return post;
+#else
+    return posts[Index];
+#endif
+  }
+
+  static __device__ __forceinline__ void load(Inputs& inputs, const char* first) {
+#pragma unroll
+    for (int q = 0; q < Quads; ++q) {
+      inputs[q] = reinterpret_cast<const Quad*>(first)[q * kTeamLanes];
+    }
+  }
+
+  __device__ __forceinline__ void add(const Inputs& inputs, float value) {
+#pragma unroll
+    for (int q = 0; q < Quads; ++q) {
+#pragma unroll
+      for (int v = 0; v < kQuad; ++v) sums_[q].of[v] = fmaf(value, inputs[q].of[v], sums_[q].of[v]);
+    }
+  }
+
+  Quad sums_[Quads] = {};
+};
+
+/// A team's work: sums its posts at each step, and then stores its part.
+template <int Quads>
+__device__ __forceinline__ void sum_steps(const SlabParams& params, unsigned thread) {
+  const unsigned team = thread / kTeamLanes;
+  const unsigned lane = thread % kTeamLanes;
+  auto* memory = shared_memory<SlabMemory>();
+  int steps = __ldg(&reinterpret_cast<const Cue*>(params.schedule)[2 * blockIdx.x].next);
+  const unsigned part = __ldg(params.parts + (blockIdx.x * params.layout.teams + team));
+  if (thread < kStageZeros) {
+#pragma unroll
+    for (int stage = 1; stage <= kStages; ++stage) {
+      memory->cells[stage * kStageCells - 1 - thread] = 0;
+    }
+  }
+  if (static_cast<int>(thread) < params.layout.filters) {
+    prepare_join(params, static_cast<int>(thread));
+  }
+  const char* origin = pinned(reinterpret_cast<char*>(memory->cells + lane * kQuad));
+  char* result =
+      pinned(reinterpret_cast<char*>(memory->cells + lane * kQuad + part * Quads * kWarpSize));
+
+  QuadSums<Quads> sums;
+  const char* posts = pinned(reinterpret_cast<char*>(memory->boards[0].posts));
+  const char* span = pinned(reinterpret_cast<char*>(memory->boards[0].spans + team));
+  int flip = sizeof(Board);
+  do {
+    meet();
+    const unsigned own = *reinterpret_cast<const uint16_t*>(span);
+    const auto* first = reinterpret_cast<const Nonzero*>(posts);
+    posts = pinned(posts + flip);
+    span = pinned(span + flip);
+    flip = -flip;
+    steps = kept(steps - 1);
+    sums.add_all(pinned(first + (own >> kCountBits)), own & kMaxSpan, origin);
+  } while (steps > 0);
+  meet();
+  sums.store(result);
+  meet();
+}
+
+/// Blocks take the filters along x, the slabs along y, and the images along z.
+template <int Quads>
+__global__ void __launch_bounds__(kMaxSlabThreads, 1) slab_sconv(const SlabParams params) {
+  if (threadIdx.x >= kLoaders) {
+    sum_steps<Quads>(params, threadIdx.x - kLoaders);
+    return;
+  }
+  load_steps(params);
+  Joiner<Quads> joiner(params);
+  meet();  // The teams have read the stages,
+  meet();  // and stored their parts.
+  joiner.finish(params);
+}
+
+/// Enqueues a convolution. `nonzeros` come from pack_nonzeros(), and `schedule` from
+/// pack_schedule() with the same slicing; both lie on the device, aligned to 16 bytes. Gives
+/// cudaErrorInvalidValue if the layer, the slicing or the batch does not suit the kernel.
+template <int Quads>
+cudaError_t launch_slab(const Shape& shape, const Nonzero* nonzeros, const uint32_t* schedule,
+                        const Slicing& slicing, const Tensors& tensors, cudaStream_t stream) {
+  const auto layout = make_layout(shape, slicing);
+  if (!layout || slicing.quads != Quads || tensors.batch > kMaxGridY) return cudaErrorInvalidValue;
+  const dim3 grid(static_cast<unsigned>(shape.groups * layout->filter_blocks),
+                  layout->slabs * layout->bands, static_cast<unsigned>(tensors.batch));
+  return launch(slab_sconv<Quads>, grid, kLoaders + layout->teams * kTeamLanes, sizeof(SlabMemory),
+                stream, SlabParams(shape, *layout, nonzeros, schedule, tensors));
+}
+
+}  // namespace escort::cuda

@@ -1,0 +1,102 @@
+// The slab kernel's estimated cycles, and the slicing that they choose. Plain C++. The constants
+// are fitted to a simulated Ampere GPU, as in cost.hpp.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <limits>
+
+#include "escort/cuda/cost.hpp"
+#include "escort/cuda/schedule.hpp"
+
+namespace escort::cuda {
+namespace internal {
+
+/// A block's nonzeros and steps, if the nonzeros are evenly spread.
+struct SlabLoad {
+  SlabLoad(const Workload& work, const SlabLayout& layout)
+      : nonzeros(ceil_div(work.nnz * layout.filters, work.shape.M)),
+        steps(std::max(ceil_div(work.shape.group_channels(), layout.step_channels),
+                       nonzeros <= kLoaders ? 1 : ceil_div(nonzeros, kStepNonzeros))) {}
+
+  int64_t nonzeros, steps;
+};
+
+inline int64_t schedule_bytes(const Workload& work, const SlabLayout& layout) {
+  const ScheduleMap map(work.shape, layout);
+  const int64_t step_words = layout.teams / 2 + int64_t{sizeof(Cue) / 4};
+  return 4 * (map.steps + work.nnz + map.blocks * SlabLoad(work, layout).steps * step_words);
+}
+
+}  // namespace internal
+
+inline double slab_cycles(const Workload& work, const SlabLayout& layout) {
+  const Shape& shape = work.shape;
+  const internal::SlabLoad load(work, layout);
+  const int64_t staged = std::max(shape.group_channels(), (load.steps - 1) * layout.step_channels);
+  // A warp's load touches one more sector for each run of consecutive inputs.
+  const bool broken = layout.bands > 1 || shape.stride_w > 1;
+  const double runs = 1 + (broken ? internal::ratio(kWarpSize, layout.pitch) : 0);
+  const int64_t inputs = std::min<int64_t>(layout.channel_cells, shape.H * shape.W);
+  const double sectors =
+      internal::ratio(staged * inputs * std::min<int64_t>(shape.stride_w, 8), 8) +
+      internal::ratio(staged * layout.channel_cells, kWarpSize) * runs;
+  const auto steps = static_cast<double>(load.steps);
+  const auto turns = static_cast<double>(ceil_div(layout.filters, kLoaders / kWarpSize));
+
+  const double busy = 0.4 * sectors + 1.3 * static_cast<double>(load.nonzeros * layout.quads) +
+                      3.2 * steps * layout.teams;
+  const double waiting = 2400 + 195 * steps + 45 * internal::ratio(load.nonzeros, layout.teams) +
+                         80 * turns * layout.quads;
+
+  const int64_t each =
+      ceil_div(work.batch * shape.groups * layout.filter_blocks * layout.slabs * layout.bands,
+               work.chip.multiprocessors);
+  // A thread has about 48 of a multiprocessor's 64K registers.
+  const int threads = kLoaders + layout.teams * kTeamLanes;
+  const bool paired = 2 * threads <= std::min(work.chip.threads, 65536 / 48) &&
+                      2 * (kMaxSharedBytes + 1024) <= work.chip.shared_bytes;
+  const int64_t pairs = paired ? each / 2 : 0;
+  return static_cast<double>(each) * (busy + waiting) - 0.6 * static_cast<double>(pairs) * waiting;
+}
+
+/// The slicing with the least estimate among those whose schedule should fit in `most_bytes`. If
+/// there is none, one that make_layout() refuses.
+inline Slicing choose_slicing(const Workload& work, int64_t most_bytes) {
+  const Shape& shape = work.shape;
+  Slicing best;
+  double least = std::numeric_limits<double>::infinity();
+  const auto with_teams = [&](Slicing slicing) {
+    for (; const auto layout = make_layout(shape, slicing); slicing.teams -= kWarpTeams) {
+      const double cycles = slab_cycles(work, *layout);
+      if (cycles >= least || internal::schedule_bytes(work, *layout) > most_bytes) continue;
+      least = cycles;
+      best = slicing;
+    }
+  };
+  const auto with_filter_blocks = [&](Slicing slicing) {
+    const auto layout = make_layout(shape, slicing);
+    if (!layout) return;
+    // As many as the least or the next number of waves has room for.
+    const int64_t places = work.batch * shape.groups * layout->slabs * layout->bands;
+    const int64_t fewest = ceil_div(shape.group_filters(), most_slab_filters(*layout));
+    const int64_t waves = ceil_div(fewest * places, work.chip.multiprocessors);
+    for (const int64_t room : {waves, waves + 1}) {
+      slicing.filter_blocks = static_cast<int>(
+          std::min(room * work.chip.multiprocessors / places, shape.group_filters()));
+      with_teams(slicing);
+    }
+  };
+  if (!fits_32_bits(shape)) return best;
+  for (int bands = 1; bands == 1 || shape.F / bands >= 12; bands += 1 + bands / 3) {
+    for (int quads = 2; quads <= kMaxQuads; ++quads) {
+      for (const bool rounded : {true, false}) {
+        with_filter_blocks(
+            {quads, kMaxTeams, bands, static_cast<int>(shape.group_filters()), rounded});
+      }
+    }
+  }
+  return best;
+}
+
+}  // namespace escort::cuda

@@ -1,0 +1,177 @@
+// The slab kernel's loaders, which fill one stage while the teams read the others.
+#pragma once
+
+#include <cstdint>
+
+#include "escort/cuda/slab_params.cuh"
+
+namespace escort::cuda {
+
+/// A loader's crew, and where its cell lies in a plane of the input, which may be outside it.
+struct LoaderPlace {
+  __device__ __forceinline__ explicit LoaderPlace(const SlabParams& params)
+      : y(-params.pad_top), x(-params.pad_left) {
+    const SlabCorner corner(params);
+    const auto [index, in_channel] = params.channel_cells.divide(static_cast<int>(threadIdx.x));
+    crew = index;
+    int cell = in_channel;
+    if (cell >= params.layout.phase_cells) {
+      const auto [phase, in_phase] = params.phase_cells.divide(cell);
+      const auto [phase_y, phase_x] = params.phases_across.divide(phase);
+      cell = in_phase;
+      y += phase_y;
+      x += phase_x;
+    }
+    const auto [row, column] = params.pitch.divide(corner.first_cell + cell);
+    y += row * params.stride_h;
+    x += (corner.left + column) * params.stride_w;
+  }
+
+  int crew = 0, y, x;
+};
+
+/// A loader's cell of several channels. It checks the border once; outside, it stores only zeros.
+class CellLoader {
+ public:
+  __device__ __forceinline__ CellLoader(const SlabParams& params, const LoaderPlace& place)
+      : plane_bytes_(kept(params.plane * int64_t{sizeof(float)})),
+        inside_(place.crew < params.layout.crews &&
+                static_cast<unsigned>(place.y) < static_cast<unsigned>(params.height) &&
+                static_cast<unsigned>(place.x) < static_cast<unsigned>(params.width)) {
+    const int channel = min(place.crew * kLoaderCells, params.layout.step_channels - kLoaderCells);
+    const int index = inside_ ? channel * params.plane + place.y * params.width + place.x : 0;
+    source_ = kept(reinterpret_cast<const char*>(
+        params.tensors.input + (int64_t{blockIdx.z} * params.input_size + index)));
+  }
+
+  /// Starts loading the step that begins with `channel`.
+  __device__ __forceinline__ void fetch(int channel) {
+    if (!inside_) return;
+    const char* source = source_ + channel * plane_bytes_;
+#pragma unroll
+    for (int k = 0; k < kLoaderCells; ++k) {
+      if (k > 0) source = kept(source + plane_bytes_);
+      fetched_[k] = __ldg(reinterpret_cast<const float*>(source));
+    }
+  }
+
+  /// `first` is the loader's cell in a stage's first row.
+  __device__ __forceinline__ void store(float* first) const {
+#pragma unroll
+    for (int k = 0; k < kLoaderCells; ++k) first[k * kLoaders] = fetched_[k];
+  }
+
+  /// Both, a few cells at a time, so that some loads are always on their way.
+  __device__ __forceinline__ void store_and_fetch(float* first, int channel) {
+    constexpr int kFew = 3;
+    static_assert(kLoaderCells % kFew == 0, "the cells go a few at a time");
+    const char* sources[kLoaderCells];
+    sources[0] = source_ + channel * plane_bytes_;
+    const int64_t leap = kept(kFew * plane_bytes_);
+#pragma unroll
+    for (int k = 1; k < kLoaderCells; ++k) {
+      sources[k] = kept(k < kFew ? sources[k - 1] + plane_bytes_ : sources[k - kFew] + leap);
+    }
+#pragma unroll
+    for (int k = 0; k < kLoaderCells; k += kFew) {
+#pragma unroll
+      for (int i = k; i < k + kFew; ++i) first[i * kLoaders] = fetched_[i];
+      if (!inside_) continue;
+#pragma unroll
+      for (int i = k; i < k + kFew; ++i) {
+        fetched_[i] = __ldg(reinterpret_cast<const float*>(sources[i]));
+      }
+    }
+  }
+
+ private:
+  int64_t plane_bytes_;
+  bool inside_;
+  const char* source_ = nullptr;
+  float fetched_[kLoaderCells] = {};
+};
+
+/// A loader's share of a board. An order is fetched at one step, its value at the next, and both
+/// are posted at the third. A loader that has no order posts its last again, which no team reads.
+class BoardLoader {
+ public:
+  __device__ __forceinline__ explicit BoardLoader(const SlabParams& params)
+      : orders_(kept(params.schedule + threadIdx.x)),
+        values_(kept(&params.nonzeros->value)),
+        span_words_(kept(params.layout.teams / 2)),
+        thread_(kept(static_cast<int>(threadIdx.x))) {}
+
+  __device__ __forceinline__ void fetch_order(const Cue& cue) {
+    ordered_ = thread_ < cue.orders;
+    if (ordered_) order_ = __ldg(orders_ + cue.at);
+  }
+
+  /// Starts loading the step's post and spans, and the next step's order.
+  __device__ __forceinline__ void fetch(const Cue& cue) {
+    if (ordered_) {
+      post_.index = static_cast<int>(order_ % (1U << kQuadBits) * sizeof(float4));
+      post_.value = __ldg(values_ + 2 * size_t{order_ >> kQuadBits});
+    }
+    fetch_order(cue);
+    if (thread_ < span_words_) spans_ = __ldg(orders_ + (cue.at - span_words_));
+  }
+
+  __device__ __forceinline__ void store(Board* board) const {
+    board->posts[thread_] = post_;
+    if (thread_ >= span_words_) return;
+    reinterpret_cast<uint32_t*>(board->spans)[thread_] = spans_;
+  }
+
+ private:
+  const uint32_t* orders_;
+  const float* values_;
+  int span_words_, thread_;
+  bool ordered_ = false;
+  uint32_t order_ = 0, spans_ = 0;
+  Nonzero post_ = {};
+};
+
+__device__ __forceinline__ Cue load_cue(const int4* cues, unsigned index) {
+  const int4 bits = __ldg(cues + index);
+  return {bits.x, bits.y, bits.z, bits.w};
+}
+
+/// Fills the stages and boards in turn, and meets the teams after each step.
+__device__ __forceinline__ void load_steps(const SlabParams& params) {
+  const int4* cues = kept(reinterpret_cast<const int4*>(params.schedule));
+  const Cue opening = load_cue(cues, 2 * blockIdx.x);
+  const Cue first = load_cue(cues, 2 * blockIdx.x + 1);
+  // The order of these steps lets each one's loads arrive during the next.
+  const LoaderPlace place(params);
+  BoardLoader posts(params);
+  posts.fetch_order(opening);
+  Cue cue = load_cue(cues, first.next);
+  CellLoader cells(params, place);
+  cells.fetch(first.channel);
+  posts.fetch(first);
+
+  auto* memory = shared_memory<SlabMemory>();
+  float* const last_cell = pinned(memory->cells + (kStages - 1) * kStageCells + threadIdx.x);
+  float* cell = pinned(memory->cells + threadIdx.x);
+  Board* board = pinned(memory->boards);
+  int flip = 1;
+#pragma unroll 1
+  for (int next = first.next; next != 0;) {
+    // Copied first, so that nothing waits for the next Cue until the next step.
+    const Cue now{kept(cue.channel), kept(cue.at), kept(cue.orders), kept(cue.next)};
+    next = now.next;
+    cue = load_cue(cues, next);
+    posts.store(board);
+    posts.fetch(now);
+    cells.store_and_fetch(cell, now.channel);
+    cell = pinned(cell + (cell == last_cell ? (1 - kStages) * kStageCells : kStageCells));
+    board = pinned(board + flip);
+    flip = -flip;
+    meet();
+  }
+  cells.store(cell);
+  posts.store(board);
+  meet();
+}
+
+}  // namespace escort::cuda

@@ -1,0 +1,111 @@
+// The slab kernel's parameters, and what its threads share.
+#pragma once
+
+#include <cstdint>
+
+#include "escort/cuda/common.cuh"
+#include "escort/cuda/schedule.hpp"
+
+namespace escort::cuda {
+
+/// A Shape and a SlabLayout in the form that the kernel wants.
+struct SlabParams {
+  SlabParams(const Shape& shape, const SlabLayout& given_layout, const Nonzero* packed,
+             const uint32_t* words, const Tensors& given)
+      : nonzeros(packed),
+        schedule(words),
+        slots(reinterpret_cast<const Slot*>(words + ScheduleMap(shape, given_layout).slots)),
+        parts(reinterpret_cast<const uint16_t*>(words + ScheduleMap(shape, given_layout).parts)),
+        tensors(given),
+        clamps(given.epilogue.low != Epilogue{}.low || given.epilogue.high != Epilogue{}.high),
+        layout(given_layout),
+        input_size(static_cast<int>(shape.input_size())),
+        output_size(static_cast<int>(shape.output_size())),
+        plane(static_cast<int>(shape.H * shape.W)),
+        height(static_cast<int>(shape.H)),
+        width(static_cast<int>(shape.W)),
+        output_height(static_cast<int>(shape.E)),
+        output_width(static_cast<int>(shape.F)),
+        pad_top(static_cast<int>(shape.pad_top)),
+        pad_left(static_cast<int>(shape.pad_left)),
+        stride_h(static_cast<int>(shape.stride_h)),
+        stride_w(static_cast<int>(shape.stride_w)),
+        bands(layout.bands),
+        pitch(layout.pitch),
+        phases_across(layout.phases_across),
+        phase_cells(layout.phase_cells),
+        channel_cells(layout.channel_cells) {}
+
+  const Nonzero* nonzeros;
+  const uint32_t* schedule;
+  const Slot* slots;
+  const uint16_t* parts;
+  Tensors tensors;
+  bool clamps;
+  SlabLayout layout;
+  int input_size, output_size;
+  int plane, height, width, output_height, output_width;
+  int pad_top, pad_left, stride_h, stride_w;
+  Divisor bands, pitch, phases_across, phase_cells, channel_cells;
+};
+
+/// A Slot, ready for use.
+struct alignas(16) Join {
+  int plane;  ///< Where the filter's output begins within an image; negative for no filter.
+  uint16_t first_part, parts;
+  uint32_t shifts;
+  float bias;
+};
+
+/// A step's nonzeros, whose indices are bytes from the first stage, and each team's span of them.
+struct alignas(16) Board {
+  Nonzero posts[kLoaders];
+  uint16_t spans[kMaxTeams];
+};
+
+/// A block's shared memory. At the end, the teams' parts replace the stages.
+struct SlabMemory {
+  /// Lanes past the slab's end read past the stages. What they sum is never used.
+  float cells[kStages * kStageCells];
+  Board boards[2];
+  Join joins[kMaxSlabFilters];
+};
+
+static_assert(sizeof(SlabMemory) <= kMaxSharedBytes, "every device has this much");
+static_assert(kMaxTeams * kMaxQuads * kWarpSize + kQuad <= kStages * kStageCells, "the parts fit");
+
+/// Where the block's slab begins.
+struct SlabCorner {
+  __device__ __forceinline__ explicit SlabCorner(const SlabParams& params) {
+    const auto [slab, band] = params.bands.divide(static_cast<int>(blockIdx.y));
+    first_cell = slab * params.layout.slab_cells;
+    left = band * params.layout.band_width;
+  }
+
+  int first_cell = 0;
+  int left = 0;  ///< The band's first output column.
+};
+
+/// A barrier for the whole block, to which loaders and teams come from different parts.
+__device__ __forceinline__ void meet() {
+#ifdef __CUDA_ARCH__
+  asm volatile("barrier.sync 0;" ::: "memory");
+#else
+  __syncthreads();
+#endif
+}
+
+/// The same value, which the compiler must now keep in a register and not compute again in a loop.
+template <class T>
+__device__ __forceinline__ T kept(T value) {
+#ifdef __CUDA_ARCH__
+  if constexpr (sizeof(T) == sizeof(int64_t)) {
+    asm volatile("" : "+l"(value));
+  } else {
+    asm volatile("" : "+r"(value));
+  }
+#endif
+  return value;
+}
+
+}  // namespace escort::cuda
