@@ -18,8 +18,8 @@ template <int Vectors>
 HWY_INLINE void add_pair(const TileParams& params, size_t j, OffsetPair& next, Sums<Vectors>& first,
                          Sums<Vectors>& second) {
   const OffsetPair now = std::exchange(next, OffsetPair(params.offsets + j + 2));
-  first.add(params.values[j], params.panel, now.first());
-  second.add(params.values[j + 1], params.panel, now.second());
+  first.add(params.values[j], input_at(params.panel, now.first()));
+  second.add(params.values[j + 1], input_at(params.panel, now.second()));
 }
 
 template <int Vectors, bool LastBlock>
@@ -53,7 +53,7 @@ HWY_NOINLINE void visit_pairs(const TileParams& given) {
     for (; j != pairs_end; j += 2) add_pair(params, j, next, first, second);
     for (const size_t end = j + visit->singles; j != end; ++j) {
       const OffsetPair now = std::exchange(next, OffsetPair(params.offsets + j + 1));
-      first.add(params.values[j], params.panel, now.first());
+      first.add(params.values[j], input_at(params.panel, now.first()));
     }
     sweep_for_visit(params.sweep);
 

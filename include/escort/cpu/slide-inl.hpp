@@ -19,12 +19,12 @@ namespace escort::cpu::HWY_NAMESPACE {
 /// A weight in column s multiplies the input as it lies, so its products land slide_lanes() too
 /// high. The columns are taken from the right, and between two of them the sums slide down a lane.
 /// Here, those that a stride puts in the same lane count as one, and dilation adds empty ones.
-template <int Vectors>
-void convolve_slide(const TileParams& given) {
+template <int Vectors, bool LastBlock>
+HWY_NOINLINE void visit_filters(const TileParams& given) {
   constexpr int64_t kTileFloats = Sums<Vectors>::kFloatCount;
   const TileParams params = given;  // A copy, which no store can alias.
   const uint16_t* lengths = params.lengths;
-  OffsetPair next(params.offsets);
+  size_t offset = params.offsets[0];
   size_t j = 0;
   for (int64_t filter = 0; filter < params.filters; ++filter) {
     sweep_for_visit(params.sweep);
@@ -34,8 +34,7 @@ void convolve_slide(const TileParams& given) {
     for (bool more = true; more;) {
       ESCORT_UNROLL for (int copy = 0; copy < 3; ++copy) {
         for (const size_t stop = j + *lengths; j != stop; ++j) {
-          const OffsetPair now = std::exchange(next, OffsetPair(params.offsets + j + 1));
-          sums.add(params.values[j], params.panel, now.first());
+          sums.add(params.values[j], advance(params.panel, offset, params.offsets[j + 1]));
         }
         more = ++lengths != end;
         if (!more) break;
@@ -45,13 +44,19 @@ void convolve_slide(const TileParams& given) {
 
     float* const kept = params.sums + filter * kTileFloats;
     if (!params.first_block) sums.add(kept);
-    if (params.store == nullptr) {
-      sums.save(kept);
-    } else {
+    if constexpr (LastBlock) {
       const int64_t m = params.first_filter + filter;
       store_tile(*params.store, sums, m, m + kStoresAhead);
+    } else {
+      sums.save(kept);
     }
   }
+}
+
+template <int Vectors>
+void convolve_slide(const TileParams& params) {
+  if (params.store != nullptr) return visit_filters<Vectors, true>(params);
+  visit_filters<Vectors, false>(params);
 }
 
 #endif

@@ -36,9 +36,7 @@ class Sums {
       hn::Store(sums_[i], kFloats, to + i * kLanes);
     }
   }
-  HWY_INLINE void add(float value, const float* panel, size_t offset) {
-    const float* from = panel + offset * offset_floats(kLanes);
-    pin(from);  // An address with an index would cost each multiply-add a second micro-op.
+  HWY_INLINE void add(float value, const float* from) {
     const Vector weight = hn::Set(kFloats, value);
     ESCORT_UNROLL for (int64_t i = 0; i < Vectors; ++i) {
       sums_[i] = hn::MulAdd(weight, hn::Load(kFloats, from + i * kLanes), sums_[i]);
@@ -62,8 +60,23 @@ HWY_INLINE void sweep_for_visit(PacedSweep* paced) {
   if (paced != nullptr) paced->sweep.step(paced->visit_steps);
 }
 
-/// The offsets of the next two entries. They are loaded a step ahead: loads whose address comes
-/// straight from another load issue a fifth slower.
+/// Where in the panel an entry's input lies.
+HWY_INLINE const float* input_at(const float* panel, size_t offset) {
+  const float* from = panel + offset * offset_floats(kLanes);
+  pin(from);  // An address with an index would cost each multiply-add a second micro-op.
+  return from;
+}
+
+/// The input at `offset`, which then becomes `next`. Offsets are loaded a step ahead: loads whose
+/// address comes straight from another load issue a fifth slower.
+HWY_INLINE const float* advance(const float* panel, size_t& offset, const uint16_t& next) {
+  const float* const from = input_at(panel, offset);
+  offset = next;
+  pin(offset);
+  return from;
+}
+
+/// The offsets of the next two entries, in one load.
 class OffsetPair {
  public:
   HWY_INLINE explicit OffsetPair(const uint16_t* offsets) {
