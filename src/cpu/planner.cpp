@@ -82,7 +82,10 @@ std::optional<Blocking> Planner::block(TileShape tile) const {
       kPanelShare * real(l1_bytes()) / real(channel_vectors(tile) * blocking.vector_bytes());
   const double nonzeros_a_channel =
       real(std::max<int64_t>(1, csr_.nnz())) / real(shape_.M) / real(shape_.group_channels());
-  return rescale(blocking, std::max(fill_l1, kLeastVisitLength / nonzeros_a_channel));
+  const double fill_visit = kLeastVisitLength / nonzeros_a_channel;
+  // Two short blocks are slower than a long one, which keeps no sums.
+  const double channels = real(shape_.group_channels());
+  return rescale(blocking, std::max({fill_l1, fill_visit, channels < 1.5 * fill_visit ? channels : 0}));
 }
 
 std::optional<Blocking> Planner::rescale(Blocking blocking, double factor) const {
@@ -114,21 +117,21 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
   const double moves =
       slides ? 1 + (spans_row ? 0 : 1.0 / tile.width)
              : 1 + real(kernels_.lanes - 1) / real(shape_.F * (rows_join ? shape_.E : 1));
-  const double load = shape_.stride_w <= 2 ? 1.5 * real(shape_.stride_w) : kernels_.lanes;
+  const double load = (slides ? 2.5 : 1) + 1.5 * real(std::min<int64_t>(shape_.stride_w, kernels_.lanes));
   const bool transposes = shape_.H * shape_.W == 1;
-  const double pack = 2.5 + (slides ? 4 * moves : transposes ? 8 : load * moves);
+  const double pack = 2.5 + (transposes && !slides ? 8 : load * moves);
   // Lines that pass between L1 and L2 hold two vectors of AVX2.
   const double line = kernels_.lanes / 16.0;
 
   const auto tile_cycles = [&](int rows, int64_t width) {
     const double vectors = real(rows * width);
-    const double issue =
-        slides ? std::max(5.0, 1.7 + 0.47 * vectors) : std::max(2.8, 1 + 0.6 * vectors);
+    const double issue = slides ? std::max(5.0, 1.7 + 0.47 * vectors)
+                         : vectors <= kMaxShortVectors ? 1.9 + 0.3 * vectors : 0.7 + 0.65 * vectors;
     const double nonzero = issue + 0.9 * misses * line * vectors;
     const double visit = slides ? 9 * real(halo + 1) + real(halo) * vectors : 8;
     // The slide kernel reads its kept sums in order, which the hardware prefetches.
     const double keep = 0.5 + (slides ? 1 : 2.5) * line;
-    const double store = slides ? 6 * moves : 3 + 3 * moves;
+    const double store = slides ? 6 * moves : 3 + 3 * moves + (rows > 1 && !spans_row ? 7.0 / tile.width : 0);
     const double filter = blocks * visit + ((blocks - 1) * keep + store) * vectors;
     const double channel = real(panel_rows(tile.family, rows) * width) * pack;
     return real(csr_.nnz()) * nonzero + real(shape_.M) * filter + real(shape_.C + 8) * channel;

@@ -42,7 +42,7 @@ HWY_NOINLINE void visit_pairs(const TileParams& given) {
       }
       first.add(third);
       second.add(fourth);
-    } else if (params.sweep != nullptr && params.sweep->pair_step) {
+    } else if (HWY_UNLIKELY(params.sweep != nullptr) && params.sweep->pair_step) {
       Sweep sweep = params.sweep->sweep;
       for (; j != pairs_end; j += 2) {
         sweep.step();

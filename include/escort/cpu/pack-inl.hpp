@@ -132,7 +132,7 @@ HWY_INLINE void pack_channels(const PackParams& params, const PieceLoader<Stride
   PacedSweep* const paced = Channels == kPackedAtOnce ? params.sweep : nullptr;
   const Piece* const end = params.pieces + params.piece_count;
   for (const Piece* piece = params.pieces; piece != end;) {
-    if (paced != nullptr) paced->sweep.step(paced->pack_steps);
+    if (HWY_UNLIKELY(paced != nullptr)) paced->sweep.step(paced->pack_steps);
     const int32_t vector = piece->vector;
     Vector values[Channels];  // NOLINT(modernize-avoid-c-arrays): stays in registers.
     loader.load(*piece, planes, values);

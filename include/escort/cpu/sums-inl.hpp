@@ -57,7 +57,7 @@ class Sums {
 };
 
 HWY_INLINE void sweep_for_visit(PacedSweep* paced) {
-  if (paced != nullptr) paced->sweep.step(paced->visit_steps);
+  if (HWY_UNLIKELY(paced != nullptr)) paced->sweep.step(paced->visit_steps);
 }
 
 /// Where in the panel an entry's input lies.
