@@ -13,14 +13,15 @@ namespace escort::cpu {
 struct PlacedTile {
   int vectors;
   const float* input;
-  const Piece* inputs;
-  int64_t input_count;
+  std::array<const Piece*, kMaxParts + 1> inputs;  ///< Where each part's pieces start and end.
+  uint32_t parts;                                  ///< A bit for each one that the tile runs.
   StoreParams store;
 };
 
 /// The most that a tile's input and output can have.
 inline int64_t tile_pieces(const Schedule& schedule) {
-  return (schedule.channel_vectors + schedule.blocking.tile.vectors()) * schedule.blocking.lanes;
+  const Blocking& blocking = schedule.blocking;
+  return (blocking.parts * schedule.channel_vectors + blocking.tile.vectors()) * blocking.lanes;
 }
 
 /// With few channels and filters, listing a tile's pieces takes as long as a third of its work. But
@@ -84,16 +85,23 @@ class Placer {
     const Blocking& blocking = schedule_.blocking;
     Tile tile;  // NOLINT(*-member-init): locate() fills what is read.
     tiling_.locate(corner, tile);
-    const PieceList inputs = list_input(shape_, blocking.tile, schedule_.strips, tile, room);
-    const PieceList outputs = list_output(shape_, blocking.tile, tile, inputs.end());
+    PlacedTile placed{tile.vectors, call_.input, {room}, 0, {}};
+    for (int part = 0; part < blocking.parts; ++part) {
+      const PieceList inputs = list_input(shape_, blocking.tile, schedule_.strips, tile,
+                                          part_row(part, blocking.parts), room);
+      placed.inputs[part + 1] = room = inputs.end();
+      if (part == blocking.parts - 1 || inputs.has_lanes()) placed.parts |= 1U << part;
+    }
+    const PieceList outputs = list_output(shape_, blocking.tile, tile, room);
     room = outputs.end();
-    return {
-        tile.vectors,
-        call_.input,
-        inputs.begin(),
-        inputs.size(),
-        {call_.output, shape_.E * shape_.F, call_.epilogue, outputs.begin(), outputs.size(),
-         outputs.has_one_for_each(tile.vectors), outputs.is_one_run(tile.vectors, blocking.lanes)}};
+    placed.store = {call_.output,
+                    shape_.E * shape_.F,
+                    call_.epilogue,
+                    outputs.begin(),
+                    outputs.size(),
+                    outputs.has_one_for_each(tile.vectors),
+                    outputs.is_one_run(tile.vectors, blocking.lanes)};
+    return placed;
   }
 
   const Shape& shape_;

@@ -7,6 +7,8 @@
 #include <cmath>
 #include <utility>
 
+#include "escort/cpu/simplify.hpp"
+
 namespace escort::cpu {
 namespace {
 
@@ -32,6 +34,28 @@ int64_t l1_bytes() {
 #endif
 }
 
+/// Of the filter's rows under so many consecutive rows of the output, the share that meets the
+/// input.
+double live_share(const Shape& shape, double rows) {
+  double live = 0;
+  for (int64_t r = 0; r < shape.R; ++r) {
+    const double top = real(r * shape.dilation_h - shape.pad_top);
+    const double first = std::max(0.0, -top / real(shape.stride_h));
+    const double end = std::min(real(shape.E), (real(shape.H) - top) / real(shape.stride_h));
+    live += std::clamp((end - first + rows - 1) / real(shape.E), 0.0, 1.0);
+  }
+  return live / real(shape.R);
+}
+
+/// Parts pay if the filter's rows lie too far apart to share the panel's, and often in the padding.
+int count_parts(const Shape& shape, const Csr& csr) {
+  constexpr int64_t kLeastDilation = 6;
+  constexpr double kMostLive = 0.85;
+  const bool pays = shape.R <= kMaxParts && shape.dilation_h >= kLeastDilation * shape.stride_h &&
+                    live_share(shape, 1) < kMostLive;
+  return pays && ignores_padding(csr) ? static_cast<int>(shape.R) : 1;
+}
+
 }  // namespace
 
 bool is_fully_connected(const Shape& shape) {
@@ -40,7 +64,11 @@ bool is_fully_connected(const Shape& shape) {
 }
 
 Planner::Planner(const Kernels& kernels, const Shape& shape, const Csr& csr)
-    : kernels_(kernels), shape_(shape), csr_(csr), taps_(used_taps(shape, csr)) {
+    : kernels_(kernels),
+      shape_(shape),
+      csr_(csr),
+      parts_(count_parts(shape, csr)),
+      taps_(used_taps(shape, csr, parts_)) {
   const int64_t limit = max_panel_vectors(kernels.lanes);
   const bool too_many = static_cast<int64_t>(taps_.size()) > limit;
   for (const Family family : kFamilies) {
@@ -73,19 +101,20 @@ std::optional<Blocking> Planner::block(TileShape tile) const {
   if (slides && (row_lanes <= halo || row_lanes - kernels_.lanes >= shape_.F + halo)) {
     return std::nullopt;
   }
-  Blocking blocking{tile, kernels_.lanes, 1, 0};
+  Blocking blocking{tile, kernels_.lanes, 1, 0, parts_};
   // Larger chunks have more filters of equal length, but one image should feed every core.
   const int64_t tiles = Tiling(shape_, tile, kernels_.lanes, 1).tiles();
   blocking.chunk_filters = std::clamp<int64_t>(
       shape_.M * tiles / (int64_t{4} * omp_get_num_procs()), kMinChunkFilters, kMaxChunkFilters);
   const double fill_l1 =
       kPanelShare * real(l1_bytes()) / real(channel_vectors(tile) * blocking.vector_bytes());
-  const double nonzeros_a_channel =
-      real(std::max<int64_t>(1, csr_.nnz())) / real(shape_.M) / real(shape_.group_channels());
+  const double nonzeros_a_channel = real(std::max<int64_t>(1, csr_.nnz())) / real(shape_.M) /
+                                    real(parts_ * shape_.group_channels());
   const double fill_visit = kLeastVisitLength / nonzeros_a_channel;
   // Two short blocks are slower than a long one, which keeps no sums.
   const double channels = real(shape_.group_channels());
-  return rescale(blocking, std::max({fill_l1, fill_visit, channels < 1.5 * fill_visit ? channels : 0}));
+  return rescale(blocking,
+                 std::max({fill_l1, fill_visit, channels < 1.5 * fill_visit ? channels : 0}));
 }
 
 std::optional<Blocking> Planner::rescale(Blocking blocking, double factor) const {
@@ -95,7 +124,7 @@ std::optional<Blocking> Planner::rescale(Blocking blocking, double factor) const
   blocking.block_channels =
       std::lround(std::clamp(real(blocking.block_channels) * factor, 1.0, real(most)));
   // With less than a nonzero a loop, the tables would outweigh the weights.
-  const int64_t blocks = ceil_div(shape_.group_channels(), blocking.block_channels);
+  const int64_t blocks = parts_ * ceil_div(shape_.group_channels(), blocking.block_channels);
   const int64_t loops = halo_lanes(shape_, blocking.tile.family) + 1;
   if ((blocks - 1) * loops > csr_.nnz() / shape_.M) return std::nullopt;
   return blocking;
@@ -117,24 +146,33 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
   const double moves =
       slides ? 1 + (spans_row ? 0 : 1.0 / tile.width)
              : 1 + real(kernels_.lanes - 1) / real(shape_.F * (rows_join ? shape_.E : 1));
-  const double load = (slides ? 2.5 : 1) + 1.5 * real(std::min<int64_t>(shape_.stride_w, kernels_.lanes));
+  const double load =
+      (slides ? 2.5 : 1) + 1.5 * real(std::min<int64_t>(shape_.stride_w, kernels_.lanes));
   const bool transposes = shape_.H * shape_.W == 1;
   const double pack = 2.5 + (transposes && !slides ? 8 : load * moves);
   // Lines that pass between L1 and L2 hold two vectors of AVX2.
   const double line = kernels_.lanes / 16.0;
 
+  const double bands =
+      slides ? 1 : 1 + real(int64_t{tile.width} * kernels_.lanes - 1) / real(shape_.F);
+  const double live = parts_ == 1 ? 1 : live_share(shape_, bands * tile.rows);
+  const double parts = std::max(1.0, live * parts_);
+
   const auto tile_cycles = [&](int rows, int64_t width) {
     const double vectors = real(rows * width);
-    const double issue = slides ? std::max(5.0, 1.7 + 0.47 * vectors)
-                         : vectors <= kMaxShortVectors ? 1.9 + 0.3 * vectors : 0.7 + 0.65 * vectors;
+    const double issue = slides                        ? std::max(5.0, 1.7 + 0.47 * vectors)
+                         : vectors <= kMaxShortVectors ? 1.9 + 0.3 * vectors
+                                                       : 0.7 + 0.65 * vectors;
     const double nonzero = issue + 0.9 * misses * line * vectors;
     const double visit = slides ? 9 * real(halo + 1) + real(halo) * vectors : 8;
     // The slide kernel reads its kept sums in order, which the hardware prefetches.
     const double keep = 0.5 + (slides ? 1 : 2.5) * line;
-    const double store = slides ? 6 * moves : 3 + 3 * moves + (rows > 1 && !spans_row ? 7.0 / tile.width : 0);
-    const double filter = blocks * visit + ((blocks - 1) * keep + store) * vectors;
+    const double store =
+        slides ? 6 * moves : 3 + 3 * moves + (rows > 1 && !spans_row ? 7.0 / tile.width : 0);
+    const double filter = parts * blocks * visit + ((parts * blocks - 1) * keep + store) * vectors;
     const double channel = real(panel_rows(tile.family, rows) * width) * pack;
-    return real(csr_.nnz()) * nonzero + real(shape_.M) * filter + real(shape_.C + 8) * channel;
+    return live * real(csr_.nnz()) * nonzero + real(shape_.M) * filter +
+           parts * real(shape_.C + 8) * channel;
   };
 
   double cycles = 0;

@@ -43,6 +43,7 @@ class Planner {
   const Kernels& kernels_;
   const Shape& shape_;
   const Csr& csr_;
+  int parts_;
   std::vector<int32_t> taps_;
   /// By family, and by the tile's rows less one.
   std::array<std::array<int64_t, kMaxSlideVectors>, 2> panel_rows_{};

@@ -74,7 +74,7 @@ inline Striping long_stripes(const Shape& shape, const Schedule& schedule) {
       {filters, std::max(kLeastPassFilters, 2 * shape.group_channels()), striping.pass_filters});
   const Section& section = schedule.sections.front();
   const double planes = real(section.block_channels * shape.stride_h) * real(shape.stride_w) +
-                        real(section.blocks > 1 ? 2 * filters : filters);
+                        real(schedule.blocking.parts * section.blocks > 1 ? 2 * filters : filters);
   const double range = std::clamp(kWorkingBytes / planes, kShortestRange, kLongestRange);
   const int64_t most =
       std::min({kMaxStripeTiles, kMaxSumBytes / (filters * tile_bytes(schedule)),

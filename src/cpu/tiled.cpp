@@ -29,9 +29,8 @@ struct Stage {
   const Section* section;
   int64_t first_chunk, end_chunk;
   int64_t first_filter, filters;
-  int64_t block;
+  int64_t part, block;
 
-  [[nodiscard]] bool stores() const { return block == section->blocks - 1; }
   /// In Schedule::channels.
   [[nodiscard]] int64_t first_channel() const {
     return section->first_channel + block * section->block_channels;
@@ -41,7 +40,8 @@ struct Stage {
                              section->channels - block * section->block_channels);
   }
   [[nodiscard]] int64_t cursor(int64_t chunk) const {
-    return section->first_cursor + block * section->chunks + chunk - section->first_chunk;
+    return section->first_cursor + (part * section->blocks + block) * section->chunks + chunk -
+           section->first_chunk;
   }
 };
 
@@ -103,15 +103,18 @@ class TiledCall {
     Route route;  // NOLINT(*-member-init)
     for (std::optional<Stage> stage = next_stripe(), next; stage; stage = next) {
       next = stage;
-      if (!stage->stores()) {
+      if (stage->block + 1 < stage->section->blocks) {
         ++next->block;
+      } else if (stage->part + 1 < schedule_.blocking.parts) {
+        ++next->part;
+        next->block = 0;
       } else if (stage->end_chunk < stage->stripe->end_chunk) {
         next = first_stage(*stage->stripe, stage->end_chunk);
       } else {
         next = next_stripe();
       }
       route.clear();
-      if (striping_.sweeps && next) add_needs(*next, route);
+      if (striping_.sweeps && next && next->part == 0) add_needs(*next, route);
       if (route.empty()) {
         run_stage(*stage, nullptr, scratch);
       } else {
@@ -147,7 +150,7 @@ class TiledCall {
       filters += next.filters;
     }
     const Section* const section = &schedule_.sections[first.section];
-    return {&stripe, section, first_chunk, stop, first.first_filter, filters, 0};
+    return {&stripe, section, first_chunk, stop, first.first_filter, filters, 0, 0};
   }
 
   /// Adds the stage's input, unless an earlier pass has read it, and its share of its pass's
@@ -225,16 +228,23 @@ class TiledCall {
     TileParams params{};
     params.panel = panel;
     params.columns = halo_lanes(shape_, tile_shape_.family) + 1;
-    params.sums = reinterpret_cast<float*>(scratch + scratch_.sums);
-    params.first_block = stage.block == 0;
     params.sweep = sweep;
+    auto* sums = reinterpret_cast<float*>(scratch + scratch_.sums);
+    const bool stores =
+        stage.part == schedule_.blocking.parts - 1 && stage.block == stage.section->blocks - 1;
     for (int64_t i = 0; i < stage.stripe->tile_count; ++i) {
       const PlacedTile& tile = stage.stripe->tiles[i];
+      params.sums = sums;
+      sums += stage.filters * tile.vectors * kernels_.lanes;
+      if ((tile.parts >> stage.part & 1U) == 0) continue;
+      const Piece* const inputs = tile.inputs[stage.part];
       kernels_.pack({tile.input, shape_.H * shape_.W, shape_.stride_w,
-                     schedule_.channels.data() + stage.first_channel(), stage.channels(),
-                     tile.inputs, tile.input_count, panel, schedule_.channel_vectors, sweep});
+                     schedule_.channels.data() + stage.first_channel(), stage.channels(), inputs,
+                     tile.inputs[stage.part + 1] - inputs, panel, schedule_.channel_vectors,
+                     sweep});
 
-      params.store = stage.stores() ? &tile.store : nullptr;
+      params.first_block = stage.block == 0 && stage.part == __builtin_ctz(tile.parts);
+      params.store = stores ? &tile.store : nullptr;
       for (int64_t chunk = stage.first_chunk; chunk < stage.end_chunk; ++chunk) {
         const Cursor* const cursor = &schedule_.cursors[stage.cursor(chunk)];
         if (tile_shape_.family == Family::kCopy) {

@@ -131,6 +131,16 @@ TEST_CASE("A filter larger than the map is right where its edges meet only paddi
   CHECK(fault_on_any_kernel(seeded_call(conv, 0.5, 7)) == kNoFault);
 }
 
+TEST_CASE("Filter rows that a large dilation puts in the padding of some outputs are right",
+          "[host]") {
+  ESCORT_NEED_BACKEND();
+  escortConvDesc_t conv =
+      GENERATE(square_conv(6, 17, 5, 3, 1, 1, 11), square_conv(4, 19, 4, 5, 1, 2, 7),
+               square_conv(3, 33, 4, 3, 2, 1, 24));
+  conv.padBottom += GENERATE(0, 14);  // Then even the middle row meets only padding.
+  CHECK(fault_on_any_kernel(seeded_call(conv, 0.4, 2)) == kNoFault);
+}
+
 TEST_CASE("A weight that is not finite makes a NaN of the padding", "[host]") {
   ESCORT_NEED_BACKEND();
   const Call call{square_conv(1, 1, 1, 3), {INFINITY, 0, 0, 0, 2, 0, 0, 0, 0}, 1, {3}};

@@ -22,11 +22,13 @@ escortConvDesc_t wide_conv(int32_t C, int32_t H, int32_t W, int32_t M, int32_t R
 
 TEST_CASE("A batch too large for the caches is right on any number of threads", "[host]") {
   ESCORT_NEED_BACKEND();
-  // Several blocks, several passes, several sections, and bands that several tiles share.
+  // Several blocks, several passes, several sections, several parts, and bands that several tiles
+  // share.
   const auto [conv, sparsity] = GENERATE(table<escortConvDesc_t, double>({
       {square_conv(700, 21, 10, 1), 0.9},
       {square_conv(6, 23, 700, 1), 0.8},
       {square_conv(96, 24, 96, 3, 1, 24), 0.7},
+      {square_conv(70, 21, 2, 3, 1, 1, 12), 0.8},
       {wide_conv(3, 20, 300, 8, 3, 1), 0.7},
       {wide_conv(5, 21, 460, 7, 3, 2), 0.7},
   }));

@@ -44,9 +44,17 @@ constexpr int64_t halo_lanes(const Shape& shape, Family family) {
   return family == Family::kSlide ? slide_lanes(shape, shape.S - 1) : 0;
 }
 
-/// The values of r * S + s at which any filter has a nonzero, rising.
-inline std::vector<int32_t> used_taps(const Shape& shape, const Csr& csr) {
-  const auto per_channel = static_cast<int32_t>(shape.R * shape.S);
+/// A block of channels usually has all the filter's rows, in one part. Where a large dilation puts
+/// whole rows in the padding, each is a part with blocks of its own, which a tile can skip.
+inline constexpr int kMaxParts = 5;
+
+/// The filter row that a part starts at. The middle one comes last: the last block is never
+/// skipped.
+constexpr int64_t part_row(int64_t part, int64_t parts) { return (part + parts / 2 + 1) % parts; }
+
+/// The values of r * S + s at which any filter has a nonzero, rising. r counts within a part.
+inline std::vector<int32_t> used_taps(const Shape& shape, const Csr& csr, int parts) {
+  const auto per_channel = static_cast<int32_t>(shape.R / parts * shape.S);
   std::vector<int32_t> taps;
   std::vector<bool> seen(per_channel);
   for (const int32_t column : csr.colidx) {

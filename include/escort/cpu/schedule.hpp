@@ -47,9 +47,9 @@ struct Chunk {
 /// A group, or several small ones: chunks that read the same channels, a block at a time.
 struct Section {
   int32_t first_channel, channels;  ///< In Schedule::channels.
-  int32_t block_channels, blocks;
+  int32_t block_channels, blocks;   ///< Of each part.
   int32_t first_chunk, chunks;
-  int64_t first_cursor;  ///< Cursors run chunk by chunk within a block.
+  int64_t first_cursor;  ///< Cursors run by part, then block, then chunk.
 };
 
 struct Blocking {
@@ -57,6 +57,7 @@ struct Blocking {
   int lanes;
   int64_t block_channels;  ///< The most that the panel holds.
   int64_t chunk_filters;   ///< The usual size of a chunk.
+  int parts;               ///< 1 or R.
 
   [[nodiscard]] constexpr int64_t vector_bytes() const { return lanes * int64_t{sizeof(float)}; }
 };
@@ -91,7 +92,11 @@ class ScheduleBuilder {
  public:
   ScheduleBuilder(const Shape& shape, const Csr& csr, const std::vector<int32_t>& taps,
                   const Blocking& blocking)
-      : shape_(shape), csr_(csr), taps_(taps), layout_(shape, taps, blocking.tile) {
+      : shape_(shape),
+        csr_(csr),
+        taps_(taps),
+        layout_(shape, taps, blocking.tile),
+        taps_per_part_(taps_per_channel() / blocking.parts) {
     out_.blocking = blocking;
     out_.channel_vectors = layout_.rows * blocking.tile.width;
     out_.strips = layout_.strips;
@@ -140,10 +145,12 @@ class ScheduleBuilder {
     out_.sections.push_back(section);
 
     std::vector<int32_t> next(csr_.rowptr.begin() + begin, csr_.rowptr.begin() + end);
-    for (int32_t block = 0; block < section.blocks; ++block) {
-      for (int32_t i = 0; i < section.chunks; ++i) {
-        const Chunk& chunk = out_.chunks[section.first_chunk + i];
-        add_visits(section, block, chunk, &next[chunk.first_filter - begin]);
+    for (int part = 0; part < out_.blocking.parts; ++part) {
+      for (int32_t block = 0; block < section.blocks; ++block) {
+        for (int32_t i = 0; i < section.chunks; ++i) {
+          const Chunk& chunk = out_.chunks[section.first_chunk + i];
+          add_visits(section, part, block, chunk, &next[chunk.first_filter - begin]);
+        }
       }
     }
   }
@@ -197,17 +204,23 @@ class ScheduleBuilder {
   }
 
   /// `next` holds each of the chunk's filters' first entry that no earlier block has taken.
-  void add_visits(const Section& section, int32_t block, const Chunk& chunk, int32_t* next) {
+  void add_visits(const Section& section, int part, int32_t block, const Chunk& chunk,
+                  int32_t* next) {
     const int64_t first_channel = int64_t{block} * section.block_channels;
     const int64_t end_channel = first_channel + section.block_channels;
     const bool slides = out_.blocking.tile.family == Family::kSlide;
-    // The first block clears every filter's sums, and the last stores them.
+    // A part's first block may have to clear every filter's sums, and its last to store them.
     const bool visits_all = slides || block == 0 || block == section.blocks - 1;
+    const int parts = out_.blocking.parts;
+    const auto in_block = [&](int32_t j) {
+      return entry_channels_[j - first_entry_] < end_channel &&
+             (parts == 1 || shape_.tap(csr_.colidx[j]).r == part_row(part, parts));
+    };
     rows_.clear();
     for (int32_t i = 0; i < chunk.filters; ++i) {
       const int32_t begin = next[i];
       const int32_t end = csr_.rowptr[chunk.first_filter + i + 1];
-      while (next[i] < end && entry_channels_[next[i] - first_entry_] < end_channel) ++next[i];
+      while (next[i] < end && in_block(next[i])) ++next[i];
       if (visits_all || next[i] > begin) rows_.push_back({i, begin, next[i] - begin});
     }
     add_cursor();
@@ -253,8 +266,8 @@ class ScheduleBuilder {
   }
 
   void add_entry(int32_t j, int64_t first_channel) {
-    const int32_t tap = csr_.colidx[j] % taps_per_channel();
-    const bool all_taps = static_cast<int64_t>(taps_.size()) == taps_per_channel();
+    const int32_t tap = csr_.colidx[j] % taps_per_part_;
+    const bool all_taps = static_cast<int64_t>(taps_.size()) == taps_per_part_;
     const int64_t index =
         all_taps ? tap : std::lower_bound(taps_.begin(), taps_.end(), tap) - taps_.begin();
     const int64_t vector =
@@ -269,11 +282,29 @@ class ScheduleBuilder {
   const Csr& csr_;
   const std::vector<int32_t>& taps_;
   PanelLayout layout_;
+  int32_t taps_per_part_;
   Schedule out_;
   int64_t first_entry_ = 0;
   std::vector<int32_t> entry_channels_;
   std::vector<Row> rows_;
 };
+
+/// The matrix with each filter's entries in the order of their parts.
+inline Csr sort_by_part(const Shape& shape, const Csr& csr, int parts) {
+  Csr sorted{csr.rowptr, {}, {}};
+  sorted.colidx.reserve(csr.nnz());
+  sorted.values.reserve(csr.nnz());
+  for (int64_t m = 0; m < shape.M; ++m) {
+    for (int part = 0; part < parts; ++part) {
+      for (int64_t j = csr.rowptr[m]; j < csr.rowptr[m + 1]; ++j) {
+        if (shape.tap(csr.colidx[j]).r != part_row(part, parts)) continue;
+        sorted.colidx.push_back(csr.colidx[j]);
+        sorted.values.push_back(csr.values[j]);
+      }
+    }
+  }
+  return sorted;
+}
 
 }  // namespace detail
 
@@ -281,7 +312,9 @@ class ScheduleBuilder {
 /// max_panel_vectors().
 inline Schedule make_schedule(const Shape& shape, const Csr& csr, const std::vector<int32_t>& taps,
                               const Blocking& blocking) {
-  return detail::ScheduleBuilder(shape, csr, taps, blocking).build();
+  if (blocking.parts == 1) return detail::ScheduleBuilder(shape, csr, taps, blocking).build();
+  const Csr sorted = detail::sort_by_part(shape, csr, blocking.parts);
+  return detail::ScheduleBuilder(shape, sorted, taps, blocking).build();
 }
 
 }  // namespace escort::cpu

@@ -16,6 +16,13 @@ struct Layer {
   Csr csr;
 };
 
+/// Whether products with the padding may be left out: a weight that is not finite makes a NaN of
+/// it.
+inline bool ignores_padding(const Csr& csr) {
+  return std::all_of(csr.values.begin(), csr.values.end(),
+                     [](float value) { return std::isfinite(value); });
+}
+
 namespace detail {
 
 /// The rows of a layer, or its columns.
@@ -54,10 +61,7 @@ inline Layer crop_filter(const Shape& shape, Csr csr) {
               shape.dilation_w, shape.pad_left, shape.pad_right};
   const int64_t top = down.crop();
   const int64_t left = across.crop();
-  // A weight that is not finite makes a NaN of the padding.
-  const auto finite = [](float value) { return std::isfinite(value); };
-  if ((down.taps == shape.R && across.taps == shape.S) ||
-      !std::all_of(csr.values.begin(), csr.values.end(), finite)) {
+  if ((down.taps == shape.R && across.taps == shape.S) || !ignores_padding(csr)) {
     return {shape, std::move(csr)};
   }
 

@@ -214,6 +214,10 @@ class PieceList {
   /// For a piece that joins no other.
   void append(const Piece& piece) { *end_++ = piece; }
 
+  [[nodiscard]] bool has_lanes() const {
+    return std::any_of(begin_, end_, [](const Piece& piece) { return piece.bits != 0; });
+  }
+
   [[nodiscard]] bool has_one_for_each(int vectors) const {
     int32_t vector = 0;
     return size() == vectors &&
@@ -252,9 +256,11 @@ inline Piece input_piece(const Shape& shape, const LaneRun& run, int64_t dx) {
 }
 
 /// Lists, in `room`, where a channel's panel comes from, vector by vector. A vector of nothing but
-/// padding has one piece with no lanes, and one that the tile never reads has none.
+/// padding has one piece with no lanes, and one that the tile never reads has none. The strips
+/// count from `filter_row`.
 inline PieceList list_input(const Shape& shape, TileShape tile_shape,
-                            const std::vector<Strip>& strips, const Tile& tile, Piece* room) {
+                            const std::vector<Strip>& strips, const Tile& tile, int64_t filter_row,
+                            Piece* room) {
   PieceList pieces(room);
   const int width = tile.rows == 1 ? tile.vectors : tile_shape.width;
   // Locals, which no store of a piece can alias.
@@ -271,7 +277,7 @@ inline PieceList list_input(const Shape& shape, TileShape tile_shape,
     for (int i = 0; i < run_count; ++i) across[i] = input_piece(shape, tile.runs[i], strip.dx);
     const int64_t rows = strip.rows - (tile_shape.rows - tile.rows);
     for (int32_t row = 0; row < rows; ++row) {
-      const int64_t down = row * shape.stride_h + strip.dy;
+      const int64_t down = row * shape.stride_h + strip.dy + filter_row * shape.dilation_h;
       const int32_t first_vector = (first_row + row) * tile_shape.width;
       const auto piece_of = [&](int i, int32_t vector) {
         const int64_t y = tops[i] + down;
