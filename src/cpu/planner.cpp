@@ -22,6 +22,7 @@ constexpr double kPanelShare = 0.9;
 constexpr std::array kFamilies{Family::kCopy, Family::kSlide};
 constexpr int64_t kMinChunkFilters = 32;
 constexpr int64_t kLargeBatch = 64;
+constexpr int64_t kWideMap = 200;
 
 int64_t l1_bytes() {
   constexpr int64_t kUsual = 32 << 10;
@@ -167,8 +168,12 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
     const double visit = slides ? 9 * real(halo + 1) + real(halo) * vectors : 8;
     // The slide kernel reads its kept sums in order, which the hardware prefetches.
     const double keep = 0.5 + (slides ? 1 : 2.5) * line;
-    const double store =
-        slides ? 6 * moves : 3 + 3 * moves + (rows > 1 && !spans_row ? 7.0 / tile.width : 0);
+    // A narrow tile of many rows scatters its lines, the more so on a map too wide for L1.
+    const double scatter = rows == 1 || spans_row ? 0
+                           : !slides              ? 7
+                           : shape_.F > kWideMap  ? 3 * rows
+                                                  : 0;
+    const double store = (slides ? 6 * moves : 3 + 3 * moves) + scatter / tile.width;
     const double filter = parts * blocks * visit + ((parts * blocks - 1) * keep + store) * vectors;
     const double channel = real(panel_rows(tile.family, rows) * width) * pack;
     return live * real(csr_.nnz()) * nonzero + real(shape_.M) * filter +
