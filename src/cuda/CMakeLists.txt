@@ -8,3 +8,7 @@ target_include_directories(escort_cuda SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS}
 # build, for each architecture.
 target_compile_options(escort_cuda PRIVATE
   $<$<COMPILE_LANGUAGE:CUDA>:-Xptxas=--warn-on-spills,--warn-on-local-memory-usage>)
+
+if(ESCORT_JUMP_TABLES AND CMAKE_CUDA_COMPILER_VERSION VERSION_GREATER_EQUAL 12.4)
+  set_source_files_properties(window.cu PROPERTIES COMPILE_OPTIONS --jump-table-density=0)
+endif()

@@ -13,6 +13,7 @@
 #include "escort/cuda/sharing.hpp"
 #include "escort/cuda/slicing.hpp"
 #include "escort/cuda/tiling.hpp"
+#include "escort/cuda/window/layout.hpp"
 
 namespace escort::cuda {
 
@@ -24,7 +25,7 @@ class Kernel;
 /// A kernel and how to launch it.
 struct Choice {
   const Kernel* kernel = nullptr;
-  std::variant<std::monostate, Tiling, Sharing, Slicing> setting{};
+  std::variant<std::monostate, Tiling, window::Tiling, Sharing, Slicing> setting{};
   double cycles = std::numeric_limits<double>::infinity();  ///< Estimated.
 };
 
@@ -44,6 +45,7 @@ using Packer = std::vector<uint32_t> (*)(const Shape& shape, const Csr& csr, con
 /// Everything that one launch needs.
 struct Launch {
   const Shape& shape;
+  int64_t nnz;
   const Choice& choice;
   WeightsView weights;     ///< Stretched for the paper's family, and with columns for the others.
   const uint32_t* packed;  ///< What the kernel's packer made, on the device.
@@ -79,8 +81,12 @@ class Kernel {
 /// The kernel's name, and its setting if it has one.
 std::string describe(const Choice& choice);
 
+using KernelTable = std::vector<std::unique_ptr<const Kernel>>;
+
+void add_window_kernels(KernelTable& table);
+
 /// The first row is the general kernel, which supports every layer.
-const std::vector<std::unique_ptr<const Kernel>>& kernel_table();
+const KernelTable& kernel_table();
 
 inline const Kernel& general_kernel() { return *kernel_table().front(); }
 

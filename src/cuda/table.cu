@@ -14,7 +14,7 @@
 namespace escort::cuda {
 namespace {
 
-using Table = std::vector<std::unique_ptr<const Kernel>>;
+using Table = KernelTable;
 
 template <class Params>
 cudaError_t load_code(void (*kernel)(Params)) {
@@ -204,6 +204,7 @@ Table make_table() {
   add<TiledKernel<Filter<3>, Stride<1>, ShortTile>>(table);
   add<TiledKernel<Filter<3>, Stride<1>, LongTile>>(table);
   add<TiledKernel<Filter<3>, Stride<1>, LightTile>>(table);
+  add_window_kernels(table);
   add<TiledKernel<Any, Any, SpareTile>>(table);
   add<TiledKernel<Any, Any, LightTile>>(table);
   add<SlabKernel<2>>(table);
@@ -225,6 +226,8 @@ std::string describe(const Choice& choice) {
   if (const auto* tiling = std::get_if<Tiling>(&choice.setting)) {
     text += " (" + count(tiling->threads, " threads, ") + count(tiling->segments, " segments, ") +
             count(tiling->bands, " bands, ") + count(tiling->filter_blocks, " filter blocks)");
+  } else if (const auto* tiles = std::get_if<window::Tiling>(&choice.setting)) {
+    text += " (" + count(tiles->across, " across, pitch ") + count(tiles->pitch, ")");
   } else if (const auto* sharing = std::get_if<Sharing>(&choice.setting)) {
     text += " (" + count(sharing->filters, " filters, ") + count(sharing->splits, " warps each)");
   } else if (const auto* slicing = std::get_if<Slicing>(&choice.setting)) {

@@ -96,8 +96,14 @@ void Weights::run(const Choice& choice, const Tensors& tensors, cudaStream_t str
   const auto& nonzeros = choice.kernel->family() == Family::kPaper ? stretched_ : nonzeros_;
   const Packer pack = choice.kernel->packer();
   const uint32_t* packed = pack == nullptr ? nullptr : packed_.at(pack).data();
-  choice.kernel->run(
-      {shape(), choice, {rows_.data(), nonzeros.data()}, packed, tensors, stream, workspace});
+  choice.kernel->run({shape(),
+                      nnz(),
+                      choice,
+                      {rows_.data(), nonzeros.data()},
+                      packed,
+                      tensors,
+                      stream,
+                      workspace});
 }
 
 }  // namespace escort::cuda

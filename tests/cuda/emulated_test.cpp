@@ -120,7 +120,7 @@ TEST_CASE("The default gives most multiprocessors a block at batch 1 and tiles a
                            make_conv(512, 7, 7, 2048, 1), make_conv(128, 56, 56, 128, 3, 2)}) {
     const Shape shape = make_shape(conv);
     const Weights weights(handle, conv, whole_numbers(shape.M * shape.columns(), 1, 10).data());
-    CHECK_THAT(weights.kernel_name(handle, 128), contains("tiled"));
+    CHECK_THAT(weights.kernel_name(handle, 128), contains("tiled") || contains("window"));
     const Buffer input(handle, shape.input_size());
     Buffer output(handle, shape.output_size());
     settings->last_blocks = 1;
@@ -165,6 +165,14 @@ TEST_CASE("Every kernel is right at any of its settings in both thread orders") 
     }
   }
   check_settings(Case(make_conv(3, 4, 4, 150, 3), 2), random, runs);
+  for (const int kilobytes : {64, 100}) {
+    // Enough channels to wrap the window kernel's ring twice, at each of its tiles' densities.
+    const ScopedSettings settings;
+    settings->shared_bytes = kilobytes * 1024;
+    check_settings(Case(make_conv(52, 5, 9, 11, 3), 2, 25), random, runs);
+    check_settings(Case(make_conv(50, 5, 9, 11, 3), 2, 6), random, runs);
+    check_settings(Case(make_conv(35, 5, 9, 9, 5), 2, 12), random, runs);
+  }
   for (const auto& kernel : cuda::kernel_table()) {
     INFO(kernel->name());
     // A layer has only one slicing here, so the slab kernel has a test of its own.

@@ -18,7 +18,7 @@ namespace escort::cuda {
 /// What shared_memory() declares. The part that a launch did not ask for is off limits.
 /// It is initialised at run time because, under some flags, GCC calls the initialiser of a
 /// thread_local that is declared inside a function without checking that there is one.
-thread_local float4 dynamic_shared[2 * emulator::detail::kMaxSharedBytes / sizeof(float4)] = {
+thread_local float4 dynamic_shared[3 * emulator::detail::kMaxSharedBytes / sizeof(float4)] = {
     {static_cast<float>(emulator::settings().devices), 0, 0, 0}};
 
 }  // namespace escort::cuda

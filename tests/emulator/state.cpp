@@ -124,7 +124,7 @@ cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int device) {
   std::snprintf(properties->name, sizeof(properties->name), "emulated CUDA device %d", device);
   properties->totalGlobalMem = size_t{8} << 30;
   properties->sharedMemPerBlock = emulator::detail::kMaxSharedBytes;
-  properties->sharedMemPerMultiprocessor = size_t{100} * 1024;
+  properties->sharedMemPerMultiprocessor = emulator::settings().shared_bytes;
   properties->major = 8;
   properties->minor = 6;
   properties->multiProcessorCount = emulator::settings().multiprocessors;

@@ -1,6 +1,7 @@
 // Streams, launches, graphs and events. Work runs when it is enqueued, unless it is captured.
 #include <algorithm>
 #include <chrono>
+#include <map>
 #include <set>
 #include <thread>
 #include <vector>
@@ -31,7 +32,8 @@ namespace {
 
 CUstream_st per_thread_stream;
 std::set<cudaStream_t> capturing_streams;
-std::set<std::pair<int, const void*>> loaded_kernels;
+/// By device and code, the dynamic shared memory that each may have.
+std::map<std::pair<int, const void*>, size_t> loaded_kernels;
 std::string failure_text;
 thread_local cudaStreamCaptureMode thread_mode = cudaStreamCaptureModeGlobal;
 
@@ -49,7 +51,7 @@ bool within(dim3 size, dim3 limit) {
          size.z <= limit.z;
 }
 
-cudaError_t check_launch(const Grid& grid, cudaStream_t stream) {
+cudaError_t check_launch(const void* code, const Grid& grid, cudaStream_t stream) {
   const dim3 threads = grid.threads;
   if (!within(grid.blocks, {0x7FFFFFFF, 65535, 65535})) {
     return refuse_launch(cudaErrorInvalidConfiguration, "the grid is empty or too large");
@@ -57,7 +59,7 @@ cudaError_t check_launch(const Grid& grid, cudaStream_t stream) {
   if (!within(threads, {1024, 1024, 64}) || threads.x * threads.y * threads.z > kMaxThreads) {
     return refuse_launch(cudaErrorInvalidConfiguration, "the block is empty or too large");
   }
-  if (grid.shared_bytes > kMaxSharedBytes) {
+  if (grid.shared_bytes > loaded_kernels.at({current_device(), code})) {
     return refuse_launch(cudaErrorInvalidValue, "the block asks for too much shared memory");
   }
   if (stream != nullptr && stream->device >= 0 && stream->device != current_device()) {
@@ -113,7 +115,19 @@ cudaError_t load(const void* code) {
   const auto held = lock();
   if (settings().devices == 0) return fail(cudaErrorNoDevice);
   if (!settings().has_kernel_image) return fail(cudaErrorNoKernelImageForDevice);
-  loaded_kernels.insert({current_device(), code});
+  loaded_kernels.try_emplace({current_device(), code}, kMaxSharedBytes);
+  return cudaSuccess;
+}
+
+cudaError_t allow_shared_bytes(const void* code, int bytes) {
+  constexpr int kReservedBytes = 1024;
+  const auto held = lock();
+  if (loaded_kernels.count({current_device(), code}) == 0) ++mutable_counters().lazy_loads;
+  if (const cudaError_t status = load(code); status != cudaSuccess) return status;
+  if (bytes < 0 || bytes > settings().shared_bytes - kReservedBytes) {
+    return fail(cudaErrorInvalidValue);
+  }
+  loaded_kernels.at({current_device(), code}) = bytes;
   return cudaSuccess;
 }
 
@@ -122,7 +136,8 @@ cudaError_t launch(const void* code, const BoundKernel& kernel, const Grid& grid
   const auto held = lock();
   if (loaded_kernels.count({current_device(), code}) == 0) ++mutable_counters().lazy_loads;
   if (const cudaError_t status = load(code); status != cudaSuccess) return status;
-  if (const cudaError_t status = check_launch(grid, stream); status != cudaSuccess) return status;
+  if (const cudaError_t status = check_launch(code, grid, stream); status != cudaSuccess)
+    return status;
   if (!is_capturing(stream)) return run_kernel(grid, [&kernel] { kernel.run(); });
   return enqueue(stream, [grid, thread = kernel.copy()] { return run_kernel(grid, thread); });
 }

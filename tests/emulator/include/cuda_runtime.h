@@ -56,6 +56,10 @@ enum cudaStreamCaptureStatus {
   cudaStreamCaptureStatusInvalidated,
 };
 
+enum cudaFuncAttribute {
+  cudaFuncAttributeMaxDynamicSharedMemorySize = 8,
+};
+
 using cudaStream_t = struct CUstream_st*;
 using cudaEvent_t = struct CUevent_st*;
 using cudaGraph_t = struct CUgraph_st*;
@@ -160,6 +164,7 @@ class Bound final : public BoundKernel {
 };
 
 cudaError_t load(const void* code);
+cudaError_t allow_shared_bytes(const void* code, int bytes);
 cudaError_t launch(const void* code, const BoundKernel& kernel, const Grid& grid,
                    cudaStream_t stream);
 
@@ -178,6 +183,12 @@ template <class... Params>
 cudaError_t cudaFuncGetAttributes(cudaFuncAttributes* attributes, void (*kernel)(Params...)) {
   attributes->maxThreadsPerBlock = 1024;
   return escort::emulator::detail::load(reinterpret_cast<const void*>(kernel));
+}
+
+template <class... Params>
+cudaError_t cudaFuncSetAttribute(void (*kernel)(Params...), cudaFuncAttribute /*attribute*/,
+                                 int value) {
+  return escort::emulator::detail::allow_shared_bytes(reinterpret_cast<const void*>(kernel), value);
 }
 
 template <class T>

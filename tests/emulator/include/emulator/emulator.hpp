@@ -22,6 +22,8 @@ struct Settings {
   /// 0 is a machine without a GPU.
   int devices = 2;
   int multiprocessors = 4;
+  /// A multiprocessor's, up to 128 KB. A kernel may ask for all of it but 1 KB.
+  int shared_bytes = 100 * 1024;
   /// Whether the device reaches ordinary host memory, as with HMM.
   bool pageable_memory_access = false;
   /// False is a device too old for the build's kernels.

@@ -1,0 +1,87 @@
+// An estimate of the window kernel's cycles, in the unit of cost.hpp. Plain C++.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <cstdint>
+#include <limits>
+
+#include "escort/cuda/window/layout.hpp"
+
+namespace escort::cuda::window {
+
+/// The cycles of shared memory that a warp takes to load one cell for each lane: 2 at best.
+constexpr int load_cycles(const TileShape& tile, const Layout& layout) {
+  constexpr int kHalfWarp = kWarpSize / 2;
+  int cycles = 0;
+  for (int first = 0; first < kWarpSize; first += kHalfWarp) {
+    std::array<int, kHalfWarp> banks{};
+    int most = 1;
+    for (int lane = first; lane < std::min(first + kHalfWarp, layout.down * layout.across);
+         ++lane) {
+      const int cell = lane / layout.across * (tile.rows / 2) * layout.pitch +
+                       lane % layout.across * tile.columns;
+      most = std::max(most, ++banks[cell % kHalfWarp]);
+    }
+    cycles += most;
+  }
+  return cycles;
+}
+
+/// With two warps to a scheduler little overlaps, so a block takes about as long as the steps of
+/// one warp added up.
+inline double cycles(const Workload& work, const TileShape& tile, const Layout& layout) {
+  const Shape& shape = work.shape;
+  const auto real = [](int64_t value) { return static_cast<double>(value); };
+  const double channels = real(shape.group_channels());
+  const double seats =
+      std::max(1.0, real(shape.group_filters()) / real(filter_blocks(shape, tile.seats) * kWarps));
+  const double nonzeros = seats * real(work.nnz) / real(shape.M);
+  // Real zeros cluster, so that a crew's nonzeros come about two to a filter and channel.
+  const double windows = -channels * std::expm1(-0.6 * nonzeros / channels);
+  const double cells = real((tile.rows + shape.R) / 2 * (tile.columns + shape.S - 1));
+  const double sums = tile.rows * tile.columns;
+
+  const double summing = nonzeros * (2.2 * sums + 50);
+  const double loading = windows * (40 + cells * (load_cycles(tile, layout) * 3.5 - 2));
+  const double waiting = 0.7 * std::sqrt(summing * channels / layout.chunk * (2.2 * sums + 50));
+  const double staging = channels * tile.cells * 55;
+  const double arriving = channels * std::max(tile.cells * 130.0, 700.0 / tile.ahead);
+  const double block = std::hypot(summing + loading + waiting + staging, arriving) + 3500 +
+                       std::ceil(seats) * 55 * sums;
+  return real(ceil_div(layout.blocks, work.chip.multiprocessors)) * block;
+}
+
+/// Calls visit(tiling, cycles) for each tiling that is worth considering.
+template <class Visit>
+void for_each_tiling(const Workload& work, const TileShape& tile, const Visit& visit) {
+  // From sm_80 on, the system keeps this much of a multiprocessor's shared memory for each block.
+  constexpr int kReservedBytes = 1024;
+  constexpr int kMostAcross = 16;
+  constexpr int kPitches = 4;
+  if (!supports(work.shape, tile)) return;
+  const int64_t most = std::min<int64_t>(ceil_div(work.shape.F, tile.columns), kMostAcross);
+  for (int across = 1; across <= most; ++across) {
+    const auto least = static_cast<int>(least_pitch(work.shape, tile, across));
+    for (int pitch = least; pitch < least + kPitches; ++pitch) {
+      const Tiling tiling{across, pitch, work.chip.shared_bytes - kReservedBytes};
+      const auto layout = make_layout(work.shape, tile, tiling, work.batch);
+      if (layout) visit(tiling, cycles(work, tile, *layout));
+    }
+  }
+}
+
+/// The tiling with the least estimate. If none suits the layer, one that launch() refuses.
+inline Tiling choose_tiling(const Workload& work, const TileShape& tile) {
+  Tiling best;
+  double least = std::numeric_limits<double>::infinity();
+  for_each_tiling(work, tile, [&](const Tiling& tiling, double estimate) {
+    if (estimate >= least) return;
+    least = estimate;
+    best = tiling;
+  });
+  return best;
+}
+
+}  // namespace escort::cuda::window

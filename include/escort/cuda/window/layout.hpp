@@ -1,0 +1,118 @@
+// How the window kernel cuts a layer up. Plain C++; docs/cuda-kernels.md has the picture.
+//
+// The batch is read as one tall image, its images `period` rows apart so that they share their
+// borders. Each lane of a warp has a tile of that image's output, and all the warps of a block have
+// the same tiles. The input under them is staged in cells of two rows.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <optional>
+
+#include "escort/cuda/window/packing.hpp"
+
+namespace escort::cuda::window {
+
+inline constexpr int kCellBytes = 2 * sizeof(float);
+/// A warp's posts: one for each lane, and one that marks their end.
+inline constexpr int kPosts = kWarpSize + 1;
+
+/// A post's index is its case: its seat x taps + its tap. The first post of a channel adds that
+/// channel's end, in bytes of a ring that never wraps.
+inline constexpr int kCaseMask = 127;
+
+/// What one thread holds in registers.
+struct TileShape {
+  int rows, columns;  ///< Of output.
+  int seats;          ///< Filters.
+  int cells;          ///< That it stages of each channel.
+  int ahead;          ///< Channels on their way to shared memory.
+
+  /// Shared memory holds each warp's posts and members, and then a ring of slots, each a channel.
+  [[nodiscard]] constexpr int ring_at() const {
+    return kWarps * static_cast<int>(kPosts * sizeof(Nonzero) + seats * sizeof(Member));
+  }
+  [[nodiscard]] constexpr int slot_bytes() const { return cells * kThreads * kCellBytes; }
+};
+
+/// The free choices of a launch.
+struct Tiling {
+  int across = 0;        ///< Tiles side by side in a warp.
+  int pitch = 0;         ///< Cells from one pair of rows to the next.
+  int shared_bytes = 0;  ///< The most that a block may take on the device.
+};
+
+/// Everything that follows from a layer, a tile shape, a tiling and a batch.
+struct Layout {
+  int across, down, pitch;
+  int output_pitch;  ///< Floats from row to row, when a slot holds a filter's sums.
+  int period;
+  int bands;  ///< Side by side in an image.
+  int chunk;  ///< Channels from one barrier to the next. The ring holds twice as many.
+  int shared_bytes;
+  int blocks;
+};
+
+constexpr bool supports(const Shape& shape, const TileShape& tile) {
+  return fits_32_bits(shape) && shape.stride_h == 1 && shape.stride_w == 1 &&
+         shape.group_channels() % tile.ahead == 0 &&
+         shape.group_channels() <= kMaxOffset / 2 / tile.slot_bytes();
+}
+
+/// The least distance between two runs of `size` inputs, such that the zeros which end one also
+/// begin the next.
+constexpr int64_t shared_border_pitch(int64_t before, int64_t size, int64_t outputs, int64_t taps) {
+  const int64_t apart = outputs + taps - 1;
+  return std::min(apart, std::max({outputs, before + size, apart - before}));
+}
+
+constexpr int64_t least_pitch(const Shape& shape, const TileShape& tile, int across) {
+  const int width = across * tile.columns;
+  return width < shape.F ? width + shape.S - 1
+                         : shared_border_pitch(shape.pad_left, shape.W, shape.F, shape.S);
+}
+
+/// The layout, or nothing if it would pass a limit of the kernel or the device.
+constexpr std::optional<Layout> make_layout(const Shape& shape, const TileShape& tile,
+                                            const Tiling& tiling, int64_t batch) {
+  const int cells = tile.cells * kThreads;
+  if (!supports(shape, tile) || batch < 1 || batch > kMaxOffset || tiling.across < 1 ||
+      tiling.across > kWarpSize || tiling.pitch < least_pitch(shape, tile, tiling.across) ||
+      tiling.pitch > cells) {
+    return std::nullopt;
+  }
+  Layout layout{};
+  layout.across = tiling.across;
+  layout.pitch = tiling.pitch;
+  const int width = tiling.across * tile.columns;
+  layout.output_pitch = width | 1;  // Odd, which spreads the tiles over the banks.
+  // The last window may reach past the pitch, into one more pair of rows.
+  const int reach = static_cast<int>(width + shape.S - 1);
+  const int pairs = reach > cells ? 0 : (cells - reach) / tiling.pitch + 1;
+  layout.down =
+      std::min({kWarpSize / tiling.across, static_cast<int>(2 * pairs - (shape.R - 1)) / tile.rows,
+                2 * cells / (tile.rows * layout.output_pitch)});
+  layout.period =
+      static_cast<int>(round_up(shared_border_pitch(shape.pad_top, shape.H, shape.E, shape.R), 2));
+  layout.bands = static_cast<int>(ceil_div(shape.F, width));
+  const int room = (tiling.shared_bytes - tile.ring_at()) / (2 * tile.slot_bytes());
+  layout.chunk = std::min(room, kChunk) / tile.ahead * tile.ahead;
+  // On its way out, the output takes a slot for each warp and one for a table.
+  layout.shared_bytes = tile.ring_at() + std::max(2 * layout.chunk, kWarps + 1) * tile.slot_bytes();
+  if (layout.down < 1 || layout.chunk < 1 || layout.shared_bytes > tiling.shared_bytes ||
+      batch * layout.period > kMaxOffset / 2) {
+    return std::nullopt;
+  }
+  // A block counts its inputs and outputs from its first image's, in 32 bits.
+  const int64_t images = std::min<int64_t>(batch, 2 * cells / tiling.pitch / layout.period + 2);
+  if (images * std::max(shape.input_size(), shape.output_size()) > kMaxOffset) return std::nullopt;
+
+  const int64_t strips = ceil_div((batch - 1) * layout.period + shape.E, layout.down * tile.rows);
+  const int64_t places = strips * layout.bands;
+  const int64_t shares = shape.groups * filter_blocks(shape, tile.seats);
+  if (places > kMaxGridX / shares) return std::nullopt;
+  layout.blocks = static_cast<int>(places * shares);
+  return layout;
+}
+
+}  // namespace escort::cuda::window

@@ -1,0 +1,142 @@
+// The window kernel's compile-time shape, its parameters, and a block's place in the layer.
+#pragma once
+
+#include <cstdint>
+
+#include "escort/cuda/common.cuh"
+#include "escort/cuda/window/layout.hpp"
+
+namespace escort::cuda::window {
+
+/// A TileShape as a type. A thread holds Rows x Columns x Seats sums, and the window under them.
+template <int Rows, int Columns, int Seats, int Cells, int Ahead>
+struct Tile {
+  static constexpr int kRows = Rows;
+  static constexpr int kColumns = Columns;
+  static constexpr int kSeats = Seats;
+  static constexpr int kCells = Cells;
+  static constexpr int kAhead = Ahead;
+  static constexpr TileShape shape() { return {Rows, Columns, Seats, Cells, Ahead}; }
+  static constexpr int kRingAt = TileShape{Rows, Columns, Seats, Cells, Ahead}.ring_at();
+  static constexpr int kSlotBytes = TileShape{Rows, Columns, Seats, Cells, Ahead}.slot_bytes();
+
+  static_assert(Rows >= 2 && Rows % 2 == 0, "a cell holds two rows");
+  static_assert(Seats >= 1 && Seats <= kMostSeats, "a step has four bits for the seat");
+  static_assert(Columns >= 1 && Cells >= 1 && Ahead >= 1, "counts are positive");
+
+  /// What a warp keeps in shared memory.
+  struct Desk {
+    Nonzero posts[kPosts];
+    Member seats[Seats];  ///< An empty one has the filter -1.
+  };
+  static_assert(kWarps * sizeof(Desk) == kRingAt, "the ring follows the desks");
+
+  static __device__ __forceinline__ Desk& desk() {
+    return shared_memory<Desk>()[threadIdx.x / kWarpSize];
+  }
+  static __device__ __forceinline__ char* ring() { return shared_memory<char>() + kRingAt; }
+};
+
+/// One column of a pair of rows.
+struct alignas(kCellBytes) Cell {
+  float of[2];
+};
+
+/// The same value, which the compiler must now keep in a register instead of deriving it again.
+__device__ __forceinline__ int kept(int value) {
+#ifdef __CUDA_ARCH__
+  asm volatile("" : "+r"(value));
+#endif
+  return value;
+}
+
+/// base + index, in one instruction and at this point. The compiler would widen the index before
+/// the loop, and hold it in two registers.
+template <class Float>
+__device__ __forceinline__ Float* element(Float* base, int index) {
+#ifdef __CUDA_ARCH__
+  asm volatile("mad.wide.s32 %0, %1, 4, %2;" : "=l"(base) : "r"(index), "l"(base));
+  return base;
+#else
+  return base + index;
+#endif
+}
+
+/// A Shape and a Layout in the form that the kernel wants.
+struct Params {
+  Params(const Shape& shape, const TileShape& tile, const Layout& layout, const Weights& weights,
+         const Tensors& given)
+      : nonzeros(weights.nonzeros),
+        crews(reinterpret_cast<const Crew*>(weights.packed)),
+        members(reinterpret_cast<const Member*>(weights.packed + Parts(shape, tile.seats).members)),
+        steps(reinterpret_cast<const Step*>(weights.packed + Parts(shape, tile.seats).steps)),
+        tensors(given),
+        clamps(given.epilogue.low != Epilogue{}.low || given.epilogue.high != Epilogue{}.high),
+        spare(static_cast<unsigned>(weights.nnz)),
+        batch(static_cast<int>(given.batch)),
+        input_size(static_cast<int>(shape.input_size())),
+        output_size(static_cast<int>(shape.output_size())),
+        plane(static_cast<int>(shape.H * shape.W)),
+        channels(static_cast<int>(shape.group_channels())),
+        height(static_cast<int>(shape.H)),
+        width(static_cast<int>(shape.W)),
+        output_height(static_cast<int>(shape.E)),
+        output_width(static_cast<int>(shape.F)),
+        pad_top(static_cast<int>(shape.pad_top)),
+        pad_left(static_cast<int>(shape.pad_left)),
+        band_width(layout.across * tile.columns),
+        down(layout.down),
+        chunk(layout.chunk),
+        pitch_bytes(layout.pitch * kCellBytes),
+        half_ring(chunk * tile.slot_bytes()),
+        all_channels(channels * tile.slot_bytes()),
+        stored_until(all_channels - half_ring),
+        fetched_until(stored_until - tile.ahead * tile.slot_bytes()),
+        filter_blocks(window::filter_blocks(shape, tile.seats)),
+        shares(shape.groups * window::filter_blocks(shape, tile.seats)),
+        bands(layout.bands),
+        period(layout.period),
+        across(layout.across),
+        pitch(layout.pitch),
+        output_pitch(layout.output_pitch) {}
+
+  const Nonzero* nonzeros;
+  const Crew* crews;
+  const Member* members;
+  const Step* steps;
+  Tensors tensors;
+  bool clamps;
+  unsigned spare;  ///< The entry after the last nonzero.
+  int batch, input_size, output_size, plane;
+  int channels;  ///< Of one group.
+  int height, width, output_height, output_width, pad_top, pad_left;
+  int band_width, down, chunk, pitch_bytes;
+  /// Lengths and places in the ring. Copying runs half a ring ahead, and so ends sooner.
+  int half_ring, all_channels, stored_until, fetched_until;
+  Divisor filter_blocks, shares, bands, period, across, pitch, output_pitch;
+};
+
+/// A block's share of the layer. Neighbouring blocks take the same tiles, and so share them in L2.
+template <class Tile>
+struct Block {
+  __device__ __forceinline__ explicit Block(const Params& params) {
+    const auto [place, in_place] = params.shares.divide(static_cast<int>(blockIdx.x));
+    const auto [strip, band] = params.bands.divide(place);
+    const auto [n, row] = params.period.divide(strip * params.down * Tile::kRows);
+    share = in_place;
+    image = n;
+    top = row;
+    left = band * params.band_width;
+  }
+
+  int share = 0;                     ///< Its filters, counted through the groups.
+  int image = 0, top = 0, left = 0;  ///< Its first output.
+};
+
+/// The row and column of the lane's tile among the warp's. Lanes past the last tile repeat it.
+__device__ __forceinline__ Divisor::Result tile_of_lane(const Params& params) {
+  const int tiles = params.down * params.across.value();
+  return params.across.divide(min(static_cast<int>(threadIdx.x % kWarpSize), tiles - 1));
+}
+
+}  // namespace escort::cuda::window

@@ -1,0 +1,121 @@
+// The window kernel's arithmetic.
+#pragma once
+
+#include "escort/cuda/window/feed.cuh"
+
+namespace escort::cuda::window {
+
+/// One channel of the input under a thread's tile.
+template <class Filter, class Tile>
+class Window {
+ public:
+  __device__ __forceinline__ void load(const char* corner, int pitch_bytes) {
+#pragma unroll
+    for (auto& pair : cells_) {
+      const Cell* row = pinned(reinterpret_cast<const Cell*>(corner));
+      corner = pinned(corner + pitch_bytes);
+#pragma unroll
+      for (int x = 0; x < kWidth; ++x) pair[x] = row[x];
+    }
+  }
+
+  [[nodiscard]] __device__ __forceinline__ float at(int y, int x) const {
+    return cells_[y / 2][x].of[y % 2];
+  }
+
+ private:
+  static constexpr int kWidth = Tile::kColumns + Filter::kWidth - 1;
+  static_assert(Filter::kHeight % 2 == 1, "a window is whole pairs of rows");
+
+  Cell cells_[(Tile::kRows + Filter::kHeight - 1) / 2][kWidth];
+};
+
+/// A thread's sums. Registers cannot be indexed, so each seat and tap has code of its own, and a
+/// nonzero jumps to it. All the lanes of a warp make the same jump.
+template <class Filter, class Tile>
+class Sums {
+ public:
+  /// Starts from each filter's bias.
+  __device__ __forceinline__ explicit Sums(const Params& params) {
+    const float* bias = params.tensors.epilogue.bias;
+#pragma unroll
+    for (int seat = 0; seat < Tile::kSeats; ++seat) {
+      const int filter = Tile::desk().seats[seat].filter;
+      const float start = bias != nullptr && filter >= 0 ? __ldg(bias + filter) : 0;
+#pragma unroll
+      for (float& sum : sums_[seat]) sum = start;
+    }
+  }
+
+  /// Adds the feed's nonzeros, up to the first of another channel.
+  __device__ __forceinline__ void add(const Params& params, const Window<Filter, Tile>& window,
+                                      Feed<Filter, Tile>& feed) {
+    // Only a switch becomes a jump table, and no template can spell its labels.
+#define ESCORT_CASE(n)                           \
+  case (n):                                      \
+    if (!run<(n)>(params, window, feed)) return; \
+    break;
+#define ESCORT_4_CASES(n) \
+  ESCORT_CASE(n) ESCORT_CASE((n) + 1) ESCORT_CASE((n) + 2) ESCORT_CASE((n) + 3)
+#define ESCORT_16_CASES(n) \
+  ESCORT_4_CASES(n) ESCORT_4_CASES((n) + 4) ESCORT_4_CASES((n) + 8) ESCORT_4_CASES((n) + 12)
+#define ESCORT_64_CASES(n) \
+  ESCORT_16_CASES(n) ESCORT_16_CASES((n) + 16) ESCORT_16_CASES((n) + 32) ESCORT_16_CASES((n) + 48)
+    static_assert(kCaseMask == 127, "each case needs a label");
+#pragma unroll 1
+    for (;;) {
+      switch (feed.index()) {
+        ESCORT_64_CASES(0)
+        ESCORT_64_CASES(64)
+        default:
+          return;
+      }
+    }
+#undef ESCORT_64_CASES
+#undef ESCORT_16_CASES
+#undef ESCORT_4_CASES
+#undef ESCORT_CASE
+  }
+
+  /// Writes a seat's sums, given where each row of the tile goes.
+  __device__ __forceinline__ void write(int seat, float* const (&rows)[Tile::kRows]) const {
+#pragma unroll
+    for (int s = 0; s < Tile::kSeats; ++s) {
+      if (s != seat) continue;
+#pragma unroll
+      for (int i = 0; i < kPixels; ++i) rows[i / Tile::kColumns][i % Tile::kColumns] = sums_[s][i];
+    }
+  }
+
+ private:
+  static constexpr int kPixels = Tile::kRows * Tile::kColumns;
+
+  /// Gives false for a case that does not exist.
+  template <int Case>
+  __device__ __forceinline__ bool run([[maybe_unused]] const Params& params,
+                                      [[maybe_unused]] const Window<Filter, Tile>& window,
+                                      [[maybe_unused]] Feed<Filter, Tile>& feed) {
+    constexpr int kRefill = Feed<Filter, Tile>::kRefill;
+    if constexpr (Case < kRefill) {
+      constexpr int kTap = Case % Filter::kTaps;
+      add_tap(sums_[Case / Filter::kTaps], window, kTap / Filter::kWidth, kTap % Filter::kWidth,
+              feed.take());
+    } else if constexpr (Case == kRefill) {
+      feed.refill(params);
+    }
+    return Case <= kRefill;
+  }
+
+  static __device__ __forceinline__ void add_tap(float (&sums)[kPixels],
+                                                 const Window<Filter, Tile>& window, int r, int s,
+                                                 float value) {
+#pragma unroll
+    for (int i = 0; i < kPixels; ++i) {
+      sums[i] = fmaf(value, window.at(i / Tile::kColumns + r, i % Tile::kColumns + s), sums[i]);
+    }
+  }
+
+  float sums_[Tile::kSeats][kPixels];
+};
+
+}  // namespace escort::cuda::window
