@@ -59,7 +59,7 @@ void add_window_kernels(KernelTable& table) {
   // Rows, columns, seats, cells, channels ahead. Each fills most of a thread's 255 registers.
   add<Filter<3>, window::Tile<2, 7, 12, 1, 4>, 0, 5>(table);
   add<Filter<3>, window::Tile<4, 7, 6, 2, 2>, 6>(table);
-  add<Filter<5>, window::Tile<4, 7, 4, 3, 1>>(table);
+  add<Filter<5>, window::Tile<4, 7, 3, 3, 1>>(table);
 }
 
 }  // namespace escort::cuda

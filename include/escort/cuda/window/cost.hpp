@@ -47,7 +47,7 @@ inline double cycles(const Workload& work, const TileShape& tile, const Layout& 
   const double loading = windows * (40 + cells * (load_cycles(tile, layout) * 3.5 - 2));
   const double waiting = 0.7 * std::sqrt(summing * channels / layout.chunk * (2.2 * sums + 50));
   const double staging = channels * tile.cells * 55;
-  const double arriving = channels * std::max(tile.cells * 130.0, 700.0 / tile.ahead);
+  const double arriving = channels * std::max(tile.cells * 130.0, 600.0 / tile.ahead);
   const double block = std::hypot(summing + loading + waiting + staging, arriving) + 3500 +
                        std::ceil(seats) * 55 * sums;
   return real(ceil_div(layout.blocks, work.chip.multiprocessors)) * block;

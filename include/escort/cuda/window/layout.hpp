@@ -33,6 +33,8 @@ struct TileShape {
     return kWarps * static_cast<int>(kPosts * sizeof(Nonzero) + seats * sizeof(Member));
   }
   [[nodiscard]] constexpr int slot_bytes() const { return cells * kThreads * kCellBytes; }
+  /// The first chunk is fetched all at once, and must fit in registers.
+  [[nodiscard]] constexpr int longest_chunk() const { return std::min(kChunk, 2 * kChunk / cells); }
 };
 
 /// The free choices of a launch.
@@ -96,7 +98,7 @@ constexpr std::optional<Layout> make_layout(const Shape& shape, const TileShape&
       static_cast<int>(round_up(shared_border_pitch(shape.pad_top, shape.H, shape.E, shape.R), 2));
   layout.bands = static_cast<int>(ceil_div(shape.F, width));
   const int room = (tiling.shared_bytes - tile.ring_at()) / (2 * tile.slot_bytes());
-  layout.chunk = std::min(room, kChunk) / tile.ahead * tile.ahead;
+  layout.chunk = std::min(room, tile.longest_chunk()) / tile.ahead * tile.ahead;
   // On its way out, the output takes a slot for each warp and one for a table.
   layout.shared_bytes = tile.ring_at() + std::max(2 * layout.chunk, kWarps + 1) * tile.slot_bytes();
   if (layout.down < 1 || layout.chunk < 1 || layout.shared_bytes > tiling.shared_bytes ||

@@ -13,7 +13,7 @@ class Ring {
   __device__ __forceinline__ Ring(const Params& params, const Block<Tile>& block)
       : copier_(params, block) {
 #pragma unroll
-    for (int c = 0; c < kChunk; c += Tile::kAhead) {
+    for (int c = 0; c < kLongestChunk; c += Tile::kAhead) {
       if (c < min(params.chunk, params.channels)) copier_.fetch(params, first_[c / Tile::kAhead]);
     }
     if (params.chunk < params.channels) copier_.fetch(params, load_);
@@ -23,7 +23,7 @@ class Ring {
   __device__ __forceinline__ void open(const Params& params) {
     char* first = pinned(Tile::ring() + threadIdx.x * kCellBytes);
 #pragma unroll
-    for (int c = 0; c < kChunk; c += Tile::kAhead) {
+    for (int c = 0; c < kLongestChunk; c += Tile::kAhead) {
       if (c < params.chunk) copier_.store(first_[c / Tile::kAhead], first + c * Tile::kSlotBytes);
     }
     target_ = first + params.half_ring;
@@ -56,6 +56,7 @@ class Ring {
 
  private:
   using Load = typename Copier<Tile>::Load;
+  static constexpr int kLongestChunk = Tile::shape().longest_chunk() / Tile::kAhead * Tile::kAhead;
 
   __device__ __forceinline__ bool swap_halves(const Params& params) {
     const int end = kept(params.all_channels) + kCaseMask;
@@ -70,7 +71,7 @@ class Ring {
   }
 
   Copier<Tile> copier_;
-  Load first_[kChunk / Tile::kAhead];
+  Load first_[kLongestChunk / Tile::kAhead];
   Load load_;
   char* target_ = nullptr;        ///< The thread's first cell in the next slot to fill.
   const char* corner_ = nullptr;  ///< Moves back whenever the ring wraps.

@@ -53,7 +53,7 @@ class Sums {
     // Only a switch becomes a jump table, and no template can spell its labels.
 #define ESCORT_CASE(n)                           \
   case (n):                                      \
-    if (!run<(n)>(params, window, feed)) return; \
+    if (!run((n), params, window, feed)) return; \
     break;
 #define ESCORT_4_CASES(n) \
   ESCORT_CASE(n) ESCORT_CASE((n) + 1) ESCORT_CASE((n) + 2) ESCORT_CASE((n) + 3)
@@ -90,29 +90,22 @@ class Sums {
  private:
   static constexpr int kPixels = Tile::kRows * Tile::kColumns;
 
-  /// Gives false for a case that does not exist.
-  template <int Case>
-  __device__ __forceinline__ bool run([[maybe_unused]] const Params& params,
-                                      [[maybe_unused]] const Window<Filter, Tile>& window,
-                                      [[maybe_unused]] Feed<Filter, Tile>& feed) {
+  /// Gives false for a case that does not exist. `index` is a constant once this is inlined.
+  __device__ __forceinline__ bool run(int index, const Params& params,
+                                      const Window<Filter, Tile>& window,
+                                      Feed<Filter, Tile>& feed) {
     constexpr int kRefill = Feed<Filter, Tile>::kRefill;
-    if constexpr (Case < kRefill) {
-      constexpr int kTap = Case % Filter::kTaps;
-      add_tap(sums_[Case / Filter::kTaps], window, kTap / Filter::kWidth, kTap % Filter::kWidth,
-              feed.take());
-    } else if constexpr (Case == kRefill) {
-      feed.refill(params);
-    }
-    return Case <= kRefill;
-  }
-
-  static __device__ __forceinline__ void add_tap(float (&sums)[kPixels],
-                                                 const Window<Filter, Tile>& window, int r, int s,
-                                                 float value) {
+    if (index == kRefill) feed.refill(params);
+    if (index >= kRefill) return index == kRefill;
+    const float value = feed.take();
+    const int r = index % Filter::kTaps / Filter::kWidth;
+    const int s = index % Filter::kWidth;
+    auto& sums = sums_[index / Filter::kTaps];
 #pragma unroll
     for (int i = 0; i < kPixels; ++i) {
       sums[i] = fmaf(value, window.at(i / Tile::kColumns + r, i % Tile::kColumns + s), sums[i]);
     }
+    return true;
   }
 
   float sums_[Tile::kSeats][kPixels];
