@@ -24,8 +24,10 @@ __global__ void __launch_bounds__(kThreads, 1) sconv(const Params params) {
 #pragma unroll 1
   for (;;) {
     sums.add(params, window, feed);
-    if (!ring.reach(params, feed.index())) break;
-    window.load(ring.corner(feed.open_channel()), params.pitch_bytes);
+    const int place = feed.open_channel();
+    const int pitch_bytes = kept(params.pitch_bytes);
+    if (!ring.reach(params, place)) break;
+    window.load(ring.corner(place), pitch_bytes);
   }
   store_sums(params, sums);
 }

@@ -36,15 +36,15 @@ class Feed {
     __syncwarp();
     next_ = pinned(desk.posts + kWarpSize);
     const Step step = step_;
-    fetch(params, step, desk.seats[seat_of(step)].begin);
+    fetch(params, step, desk.seats[step % kMostSeats].begin);
   }
 
   [[nodiscard]] __device__ __forceinline__ int index() const { return post_.x; }
 
   /// Leaves the index of a channel's first post with its case alone, and gives the rest.
   __device__ __forceinline__ int open_channel() {
-    const int place = post_.x & ~kCaseMask;
-    post_.x &= kCaseMask;
+    const int place = kept(post_.x & ~kCaseMask);
+    post_.x = kept(post_.x & kCaseMask);
     return place;
   }
 
@@ -77,7 +77,7 @@ class Feed {
     const unsigned channel = __umulhi(column, 0xFFFFFFFFU / Filter::kTaps + 1);
     const unsigned opens = (held_ & kOpensChannel) != 0 ? Tile::kSlotBytes : 0;
     const unsigned seated = held_ % kMostSeats * Filter::kTaps + column;
-    const int begin = desk->seats[seat_of(step)].begin;
+    const int begin = desk->seats[step % kMostSeats].begin;
     const unsigned index = channel * (opens - Filter::kTaps) + (seated + opens);
     __syncwarp();
     desk->posts[lane()] = {held_ == kLastStep ? kEnd : static_cast<int>(index), nonzero_.value};
@@ -92,9 +92,6 @@ class Feed {
   static constexpr int kEnd = 0x7FFFFFFF;
 
   static __device__ __forceinline__ unsigned lane() { return threadIdx.x % kWarpSize; }
-  static __device__ __forceinline__ unsigned seat_of(unsigned step) {
-    return min(step % kMostSeats, unsigned{Tile::kSeats - 1});
-  }
 
   /// Starts loading a step's nonzero, and the lane's next step. Steps past the crew's last lead
   /// anywhere among the nonzeros, and are never summed.

@@ -92,8 +92,7 @@ constexpr std::optional<Layout> make_layout(const Shape& shape, const TileShape&
   const int reach = static_cast<int>(width + shape.S - 1);
   const int pairs = reach > cells ? 0 : (cells - reach) / tiling.pitch + 1;
   layout.down =
-      std::min({kWarpSize / tiling.across, static_cast<int>(2 * pairs - (shape.R - 1)) / tile.rows,
-                2 * cells / (tile.rows * layout.output_pitch)});
+      std::min(kWarpSize / tiling.across, static_cast<int>(2 * pairs - (shape.R - 1)) / tile.rows);
   layout.period =
       static_cast<int>(round_up(shared_border_pitch(shape.pad_top, shape.H, shape.E, shape.R), 2));
   layout.bands = static_cast<int>(ceil_div(shape.F, width));

@@ -8,57 +8,65 @@
 
 namespace escort::cuda::window {
 
-/// A table in shared memory of where each float of a slot lies in the output, counted from the
-/// block's first image. One that is no pixel has -1.
+/// Where the floats of a slot that a lane stores lie in the output, counted from the block's first
+/// image. One that is no pixel has -1.
 template <class Tile>
-class PixelTable {
+class Pixels {
  public:
-  /// The whole block calls this, once it is done with the ring.
-  static __device__ __forceinline__ void fill(const Params& params, const Block<Tile>& block) {
+  /// The whole block calls this, and so ends its use of the ring. Its warps share the work.
+  __device__ __forceinline__ Pixels(const Params& params, const Block<Tile>& block) {
+    int* table = reinterpret_cast<int*>(Tile::ring() + kWarps * Tile::kSlotBytes);
+    constexpr int kEach = kCount / kWarps;
+    int places[kEach];
 #pragma unroll
-    for (int k = 0; k < kFloats; k += kThreads) {
-      const int i = k + static_cast<int>(threadIdx.x);
-      const auto [row, column] = params.output_pitch.divide(i);
+    for (int k = 0; k < kEach; ++k) {
+      const auto [row, column] =
+          params.output_pitch.divide(k * kThreads + static_cast<int>(threadIdx.x));
       const auto [n, y] = params.period.divide(block.top + row);
       const int x = block.left + column;
       const bool real = row < params.down * Tile::kRows && column < params.band_width &&
                         block.image + n < params.batch && y < params.output_height &&
                         x < params.output_width;
-      table()[i] = real ? n * params.output_size + y * params.output_width + x : -1;
+      places[k] = real ? n * params.output_size + y * params.output_width + x : -1;
     }
+    __syncthreads();
+#pragma unroll
+    for (int k = 0; k < kEach; ++k) table[k * kThreads + threadIdx.x] = places[k];
+    __syncthreads();
+    table = pinned(table + threadIdx.x % kWarpSize);
+#pragma unroll
+    for (int k = 0; k < kCount; ++k) places_[k] = table[k * kWarpSize];
   }
 
-  /// Adds the residual to the sums in `slot`, applies the activation, and stores them from `plane`
-  /// on.
-  static __device__ __forceinline__ void store(const Params& params, const float* slot,
-                                               int64_t plane) {
+  /// Adds the residual to the sums in `slot`, applies the activation, and stores them from element
+  /// `plane` of the output on.
+  __device__ __forceinline__ void store(const Params& params, const float* slot,
+                                        int64_t plane) const {
     const Epilogue& epilogue = params.tensors.epilogue;
-    const int end = params.down * Tile::kRows * params.output_pitch.value();
-#pragma unroll 1
-    for (auto i = static_cast<int>(threadIdx.x % kWarpSize); i < end; i += kBatch * kWarpSize) {
-      int places[kBatch];
+    slot = pinned(slot + threadIdx.x % kWarpSize);
+#pragma unroll
+    for (int first = 0; first < kCount; first += kBatch) {
+      const int* places = places_ + first;
       float values[kBatch];
 #pragma unroll
-      for (int k = 0; k < kBatch; ++k) places[k] = table()[i + k * kWarpSize];
-#pragma unroll
-      for (int k = 0; k < kBatch; ++k) values[k] = slot[i + k * kWarpSize];
+      for (int k = 0; k < kBatch; ++k) values[k] = slot[(first + k) * kWarpSize];
       // The residual may be the output, so its loads overlap only if they come before the stores.
       if (epilogue.residual != nullptr) {
         const float* residual = epilogue.residual + plane;
         float added[kBatch];
 #pragma unroll
-        for (int k = 0; k < kBatch; ++k) added[k] = places[k] < 0 ? 0 : residual[places[k]];
+        for (int k = 0; k < kBatch; ++k) added[k] = places[k] < 0 ? 0 : *element(residual, places[k]);
 #pragma unroll
         for (int k = 0; k < kBatch; ++k) values[k] += added[k];
       }
       if (params.clamps) {
 #pragma unroll
-        for (int k = 0; k < kBatch; ++k) values[k] = activate(epilogue, values[k]);
+        for (float& value : values) value = activate(epilogue, value);
       }
+      float* output = params.tensors.output + plane;
       float* targets[kBatch];
 #pragma unroll
-      for (int k = 0; k < kBatch; ++k)
-        targets[k] = element(params.tensors.output + plane, places[k]);
+      for (int k = 0; k < kBatch; ++k) targets[k] = element(output, places[k]);
 #pragma unroll
       for (int k = 0; k < kBatch; ++k) {
         if (places[k] >= 0) __stwb(targets[k], values[k]);
@@ -67,22 +75,19 @@ class PixelTable {
   }
 
  private:
-  static constexpr int kFloats = Tile::kSlotBytes / sizeof(float);
-  static constexpr int kBatch = 16;
-  static_assert(kFloats % (kBatch * kWarpSize) == 0, "a slot is read in whole batches");
+  static constexpr int kBatch = kWarps;
+  /// Enough for a tile and the column that makes the pitch odd.
+  static constexpr int kCount = (Tile::kRows * (Tile::kColumns + 1) + kBatch - 1) / kBatch * kBatch;
+  static_assert(kCount * kWarpSize * sizeof(float) <= Tile::kSlotBytes, "a slot holds a filter");
 
-  static __device__ __forceinline__ int* table() {
-    return reinterpret_cast<int*>(Tile::ring() + kWarps * Tile::kSlotBytes);
-  }
+  int places_[kCount];
 };
 
 /// Finishes and stores the block's sums. The whole block calls this.
 template <class Filter, class Tile>
 __device__ __forceinline__ void store_sums(const Params& params, const Sums<Filter, Tile>& sums) {
   const Block<Tile> block(params);
-  __syncthreads();
-  PixelTable<Tile>::fill(params, block);
-  __syncthreads();
+  const Pixels<Tile> pixels(params, block);
   const unsigned warp = threadIdx.x / kWarpSize;
   auto* slot = reinterpret_cast<float*>(Tile::ring() + warp * Tile::kSlotBytes);
   const auto [down, across] = tile_of_lane(params);
@@ -98,7 +103,7 @@ __device__ __forceinline__ void store_sums(const Params& params, const Sums<Filt
     if (filter < 0) break;
     sums.write(seat, rows);
     __syncwarp();
-    PixelTable<Tile>::store(params, slot,
+    pixels.store(params, slot,
                             int64_t{block.image} * params.output_size +
                                 filter * params.output_height * params.output_width);
     __syncwarp();

@@ -31,7 +31,7 @@ inline constexpr int kMostSeats = 16;
 inline constexpr int kOpensChannel = kMostSeats;
 inline constexpr int kPlaceUnit = 2 * kOpensChannel;
 /// Follows a crew's last nonzero.
-inline constexpr Step kLastStep = 0xFFFF;
+inline constexpr Step kLastStep = 0x10000 - kPlaceUnit;
 inline constexpr int kLongestRow = kLastStep / kPlaceUnit;
 /// A warp fetches up to this many steps past its last.
 inline constexpr int kSpareSteps = 3 * kWarpSize;

@@ -32,11 +32,11 @@ class Ring {
     corner_ = pinned(Tile::ring() + (cell * kCellBytes + 2 * params.half_ring - Tile::kSlotBytes));
   }
 
-  /// Copies and waits until the channel of a post's index is staged. Gives false if there is none.
-  __device__ __forceinline__ bool reach(const Params& params, int index) {
+  /// Copies and waits until the channel that ends at `place` is staged. Gives false if there is none.
+  __device__ __forceinline__ bool reach(const Params& params, int place) {
     constexpr int kStep = Tile::kAhead * Tile::kSlotBytes;
 #pragma unroll 1
-    while (index > ready_) {
+    while (place > ready_) {
       const bool stores = ready_ < params.stored_until;
       const bool fetches = ready_ < params.fetched_until;
       if (ready_ == barrier_ && !swap_halves(params)) return false;
@@ -59,7 +59,7 @@ class Ring {
   static constexpr int kLongestChunk = Tile::shape().longest_chunk() / Tile::kAhead * Tile::kAhead;
 
   __device__ __forceinline__ bool swap_halves(const Params& params) {
-    const int end = kept(params.all_channels) + kCaseMask;
+    const int end = kept(params.all_channels);
     const int half = kept(params.half_ring);
     if (ready_ == end) return false;
     __syncthreads();
@@ -75,8 +75,8 @@ class Ring {
   Load load_;
   char* target_ = nullptr;        ///< The thread's first cell in the next slot to fill.
   const char* corner_ = nullptr;  ///< Moves back whenever the ring wraps.
-  int ready_ = kCaseMask;         ///< The highest index whose channel may be summed.
-  int barrier_ = kCaseMask;       ///< What ready_ is at the next barrier.
+  int ready_ = 0;         ///< The end of the channels that may be summed.
+  int barrier_ = 0;       ///< What ready_ is at the next barrier.
   bool sums_first_half_ = false;
 };
 

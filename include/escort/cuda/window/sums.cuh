@@ -13,9 +13,11 @@ class Window {
 #pragma unroll
     for (auto& pair : cells_) {
       const Cell* row = pinned(reinterpret_cast<const Cell*>(corner));
-      corner = pinned(corner + pitch_bytes);
 #pragma unroll
-      for (int x = 0; x < kWidth; ++x) pair[x] = row[x];
+      for (int x = 0; x < kWidth; ++x) {
+        pair[x] = row[x];
+        if (x == 0) corner = pinned(corner + pitch_bytes);
+      }
     }
   }
 
