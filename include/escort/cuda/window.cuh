@@ -17,8 +17,8 @@ __global__ void __launch_bounds__(kThreads, 1) sconv(const Params params) {
   Feed<Filter, Tile> feed(params, block.share);
   Ring<Tile> ring(params, block);
   feed.open(params);
-  ring.open(params);
   Sums<Filter, Tile> sums(params);
+  ring.open(params);
 
   Window<Filter, Tile> window{};
 #pragma unroll 1

@@ -23,7 +23,7 @@ class Feed {
     const Crew crew = crews[0];
     const unsigned member = crew.first_member + lane();
     const bool seated = member < crews[1].first_member;
-    place_ = crew.first_step + lane();
+    place_ = static_cast<int>(crew.first_step + lane());
     step_ = params.steps[place_];
     if (seated) member_ = params.members[member];
   }
@@ -98,14 +98,16 @@ class Feed {
   __device__ __forceinline__ void fetch(const Params& params, unsigned step, int begin) {
     held_ = step;
     place_ += kWarpSize;
-    const unsigned at = min(begin + step / kPlaceUnit, params.spare);
-    step_ = __ldg(params.steps + place_);
-    const int2 bits = __ldg(reinterpret_cast<const int2*>(params.nonzeros) + at);
+    const auto at = static_cast<int>(min(begin + step / kPlaceUnit, params.spare));
+    const Step* next_step = element(params.steps, place_);
+    const int2* next_nonzero = element(reinterpret_cast<const int2*>(params.nonzeros), at);
+    step_ = __ldg(next_step);
+    const int2 bits = __ldg(next_nonzero);
     nonzero_ = {bits.x, __int_as_float(bits.y)};
   }
 
   Member member_{-1, 0};
-  unsigned place_;
+  int place_;
   Step step_;
   unsigned held_ = 0;  ///< The step of nonzero_.
   Nonzero nonzero_{};

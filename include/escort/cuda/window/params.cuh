@@ -52,10 +52,10 @@ __device__ __forceinline__ int kept(int value) {
 
 /// base + index, in one instruction and at this point. The compiler would widen the index before
 /// the loop, and hold it in two registers.
-template <class Float>
-__device__ __forceinline__ Float* element(Float* base, int index) {
+template <class T>
+__device__ __forceinline__ T* element(T* base, int index) {
 #ifdef __CUDA_ARCH__
-  asm volatile("mad.wide.s32 %0, %1, 4, %2;" : "=l"(base) : "r"(index), "l"(base));
+  asm volatile("mad.wide.s32 %0, %1, %3, %2;" : "=l"(base) : "r"(index), "l"(base), "n"(sizeof(T)));
   return base;
 #else
   return base + index;
