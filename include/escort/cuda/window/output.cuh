@@ -55,7 +55,8 @@ class Pixels {
         const float* residual = epilogue.residual + plane;
         float added[kBatch];
 #pragma unroll
-        for (int k = 0; k < kBatch; ++k) added[k] = places[k] < 0 ? 0 : *element(residual, places[k]);
+        for (int k = 0; k < kBatch; ++k)
+          added[k] = places[k] < 0 ? 0 : *element(residual, places[k]);
 #pragma unroll
         for (int k = 0; k < kBatch; ++k) values[k] += added[k];
       }
@@ -104,8 +105,8 @@ __device__ __forceinline__ void store_sums(const Params& params, const Sums<Filt
     sums.write(seat, rows);
     __syncwarp();
     pixels.store(params, slot,
-                            int64_t{block.image} * params.output_size +
-                                filter * params.output_height * params.output_width);
+                 int64_t{block.image} * params.output_size +
+                     filter * params.output_height * params.output_width);
     __syncwarp();
   }
 }

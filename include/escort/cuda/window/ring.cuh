@@ -32,7 +32,8 @@ class Ring {
     corner_ = pinned(Tile::ring() + (cell * kCellBytes + 2 * params.half_ring - Tile::kSlotBytes));
   }
 
-  /// Copies and waits until the channel that ends at `place` is staged. Gives false if there is none.
+  /// Copies and waits until the channel that ends at `place` is staged. Gives false if there is
+  /// none.
   __device__ __forceinline__ bool reach(const Params& params, int place) {
     constexpr int kStep = Tile::kAhead * Tile::kSlotBytes;
 #pragma unroll 1
@@ -75,8 +76,8 @@ class Ring {
   Load load_;
   char* target_ = nullptr;        ///< The thread's first cell in the next slot to fill.
   const char* corner_ = nullptr;  ///< Moves back whenever the ring wraps.
-  int ready_ = 0;         ///< The end of the channels that may be summed.
-  int barrier_ = 0;       ///< What ready_ is at the next barrier.
+  int ready_ = 0;                 ///< The end of the channels that may be summed.
+  int barrier_ = 0;               ///< What ready_ is at the next barrier.
   bool sums_first_half_ = false;
 };
 
