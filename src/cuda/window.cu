@@ -1,5 +1,7 @@
-// Instantiates the window kernel. A new filter size or tile shape is one line here.
+// Instantiates the window kernel. A new filter size or tile shape is one entry here.
+#include <cmath>
 #include <string>
+#include <utility>
 
 #include "cuda/kernel.hpp"
 #include "escort/cuda/window.cuh"
@@ -8,9 +10,8 @@
 namespace escort::cuda {
 namespace {
 
-/// It takes weights of which from LeastPercent up to MostPercent are nonzero. Tiles of one filter
-/// size split that range, so that a layer is packed for one of them alone.
-template <class Filter, class Tile, int LeastPercent, int MostPercent>
+/// A layer is packed for one tile alone: this one, unless a rival would be faster.
+template <class Filter, class Tile, class... Rivals>
 class WindowKernel final : public Kernel {
  public:
   WindowKernel()
@@ -41,24 +42,29 @@ class WindowKernel final : public Kernel {
   }
 
  private:
-  static std::vector<uint32_t> pack(const Shape& shape, const Csr& csr, const Chip& /*chip*/) {
-    const int64_t percent = 100 * csr.nnz() / (shape.M * shape.columns());
-    if (percent < LeastPercent || percent > MostPercent) return {};
+  static std::vector<uint32_t> pack(const Shape& shape, const Csr& csr, const Chip& chip) {
+    // A batch that fills the device many times, for which this kernel is made.
+    const int64_t batch = ceil_div(int64_t{chip.multiprocessors} << 16, shape.E * shape.F);
+    const Workload work{shape, csr.nnz(), batch, chip};
+    const auto rank = [&](const window::TileShape& tile) {
+      return std::pair(window::choose_tiling(work, tile).cycles, tile.seats);
+    };
+    const auto own = rank(Tile::shape());
+    if (std::isinf(own.first) || ((rank(Rivals::shape()) < own) || ...)) return {};
     return window::pack(shape, csr, Tile::kSeats);
   }
 };
 
-template <class Filter, class Tile, int LeastPercent = 0, int MostPercent = 100>
+template <class Filter, class... Tiles>
 void add(KernelTable& table) {
-  table.push_back(std::make_unique<WindowKernel<Filter, Tile, LeastPercent, MostPercent>>());
+  (table.push_back(std::make_unique<WindowKernel<Filter, Tiles, Tiles...>>()), ...);
 }
 
 }  // namespace
 
 void add_window_kernels(KernelTable& table) {
   // Rows, columns, seats, cells, channels ahead. Each fills most of a thread's 255 registers.
-  add<Filter<3>, window::Tile<2, 7, 12, 1, 4>, 0, 5>(table);
-  add<Filter<3>, window::Tile<4, 7, 6, 2, 2>, 6>(table);
+  add<Filter<3>, window::Tile<4, 7, 6, 2, 2>, window::Tile<2, 7, 12, 1, 4>>(table);
   add<Filter<5>, window::Tile<4, 7, 3, 3, 1>>(table);
 }
 

@@ -166,10 +166,10 @@ TEST_CASE("Every kernel is right at any of its settings in both thread orders") 
   }
   check_settings(Case(make_conv(3, 4, 4, 150, 3), 2), random, runs);
   for (const int kilobytes : {64, 100}) {
-    // Enough channels to wrap the window kernel's ring twice, at each of its tiles' densities.
+    // Enough channels to wrap the window kernel's ring twice, on layers that suit each of its tiles.
     const ScopedSettings settings;
     settings->shared_bytes = kilobytes * 1024;
-    check_settings(Case(make_conv(52, 5, 9, 11, 3), 2, 25), random, runs);
+    check_settings(Case(make_conv(52, 3, 9, 90, 3), 2, 40), random, runs);
     check_settings(Case(make_conv(50, 5, 9, 11, 3), 2, 6), random, runs);
     check_settings(Case(make_conv(35, 5, 9, 9, 5), 2, 12), random, runs);
   }

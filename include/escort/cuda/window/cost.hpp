@@ -1,4 +1,4 @@
-// An estimate of the window kernel's cycles, in the unit of cost.hpp. Plain C++.
+// An estimate of the window kernel's cycles, fitted like those of ../cost.hpp. Plain C++.
 #pragma once
 
 #include <algorithm>
@@ -18,10 +18,11 @@ constexpr int load_cycles(const TileShape& tile, const Layout& layout) {
   for (int first = 0; first < kWarpSize; first += kHalfWarp) {
     std::array<int, kHalfWarp> banks{};
     int most = 1;
-    for (int lane = first; lane < std::min(first + kHalfWarp, layout.down * layout.across);
-         ++lane) {
-      const int cell = lane / layout.across * (tile.rows / 2) * layout.pitch +
-                       lane % layout.across * tile.columns;
+    for (int lane = first; lane < first + kHalfWarp; ++lane) {
+      const int y = tile.lanes_run_down() ? lane % layout.line : lane / layout.line;
+      const int x = tile.lanes_run_down() ? lane / layout.line : lane % layout.line;
+      if (y >= layout.down || x >= layout.across) continue;
+      const int cell = y * (tile.rows / 2) * layout.pitch + x * tile.columns;
       most = std::max(most, ++banks[cell % kHalfWarp]);
     }
     cycles += most;
@@ -43,13 +44,13 @@ inline double cycles(const Workload& work, const TileShape& tile, const Layout& 
   const double cells = real((tile.rows + shape.R) / 2 * (tile.columns + shape.S - 1));
   const double sums = tile.rows * tile.columns;
 
-  const double summing = nonzeros * (2.2 * sums + 50);
-  const double loading = windows * (40 + cells * (load_cycles(tile, layout) * 3.5 - 2));
-  const double waiting = 0.7 * std::sqrt(summing * channels / layout.chunk * (2.2 * sums + 50));
-  const double staging = channels * tile.cells * 55;
-  const double arriving = channels * std::max(tile.cells * 130.0, 600.0 / tile.ahead);
-  const double block = std::hypot(summing + loading + waiting + staging, arriving) + 3500 +
-                       std::ceil(seats) * 55 * sums;
+  const double summing = nonzeros * (1.34 * sums + 35);
+  const double loading = windows * cells * (7 * load_cycles(tile, layout) + 1.5);
+  const double staging = channels * tile.cells * 62;
+  const double storing = std::ceil(seats) * sums * 67;
+  // With few nonzeros, a warp waits for each fetch of the input.
+  const double arriving = channels * 700 / tile.ahead;
+  const double block = 3500 + std::max(summing + loading + staging, arriving) + storing;
   return real(ceil_div(layout.blocks, work.chip.multiprocessors)) * block;
 }
 
@@ -72,14 +73,16 @@ void for_each_tiling(const Workload& work, const TileShape& tile, const Visit& v
   }
 }
 
-/// The tiling with the least estimate. If none suits the layer, one that launch() refuses.
-inline Tiling choose_tiling(const Workload& work, const TileShape& tile) {
-  Tiling best;
-  double least = std::numeric_limits<double>::infinity();
+struct Estimate {
+  Tiling tiling;
+  double cycles = std::numeric_limits<double>::infinity();
+};
+
+/// The tiling with the fewest cycles. If none suits the layer, one that launch() refuses.
+inline Estimate choose_tiling(const Workload& work, const TileShape& tile) {
+  Estimate best;
   for_each_tiling(work, tile, [&](const Tiling& tiling, double estimate) {
-    if (estimate >= least) return;
-    least = estimate;
-    best = tiling;
+    if (estimate < best.cycles) best = {tiling, estimate};
   });
   return best;
 }

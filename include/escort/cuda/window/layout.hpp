@@ -33,6 +33,9 @@ struct TileShape {
     return kWarps * static_cast<int>(kPosts * sizeof(Nonzero) + seats * sizeof(Member));
   }
   [[nodiscard]] constexpr int slot_bytes() const { return cells * kThreads * kCellBytes; }
+  /// Whether consecutive lanes take tiles one below the other, and not side by side. Half a warp
+  /// must load from different banks, and tiles an even number of cells apart reach only half.
+  [[nodiscard]] constexpr bool lanes_run_down() const { return rows / 2 % 2 == 1; }
   /// The first chunk is fetched all at once, and must fit in registers.
   [[nodiscard]] constexpr int longest_chunk() const { return std::min(kChunk, 2 * kChunk / cells); }
 };
@@ -47,6 +50,7 @@ struct Tiling {
 /// Everything that follows from a layer, a tile shape, a tiling and a batch.
 struct Layout {
   int across, down, pitch;
+  int line;          ///< Consecutive lanes in one row or column of tiles.
   int output_pitch;  ///< Floats from row to row, when a slot holds a filter's sums.
   int period;
   int bands;  ///< Side by side in an image.
@@ -86,6 +90,7 @@ constexpr std::optional<Layout> make_layout(const Shape& shape, const TileShape&
   Layout layout{};
   layout.across = tiling.across;
   layout.pitch = tiling.pitch;
+  layout.line = tile.lanes_run_down() ? kWarpSize / tiling.across : tiling.across;
   const int width = tiling.across * tile.columns;
   layout.output_pitch = width | 1;  // Odd, which spreads the tiles over the banks.
   // The last window may reach past the pitch, into one more pair of rows.

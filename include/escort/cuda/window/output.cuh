@@ -91,7 +91,7 @@ __device__ __forceinline__ void store_sums(const Params& params, const Sums<Filt
   const Pixels<Tile> pixels(params, block);
   const unsigned warp = threadIdx.x / kWarpSize;
   auto* slot = reinterpret_cast<float*>(Tile::ring() + warp * Tile::kSlotBytes);
-  const auto [down, across] = tile_of_lane(params);
+  const auto [down, across] = tile_of_lane<Tile>(params);
   float* rows[Tile::kRows];
 #pragma unroll
   for (int y = 0; y < Tile::kRows; ++y) {

@@ -17,8 +17,9 @@ struct Tile {
   static constexpr int kCells = Cells;
   static constexpr int kAhead = Ahead;
   static constexpr TileShape shape() { return {Rows, Columns, Seats, Cells, Ahead}; }
-  static constexpr int kRingAt = TileShape{Rows, Columns, Seats, Cells, Ahead}.ring_at();
-  static constexpr int kSlotBytes = TileShape{Rows, Columns, Seats, Cells, Ahead}.slot_bytes();
+  static constexpr int kRingAt = shape().ring_at();
+  static constexpr int kSlotBytes = shape().slot_bytes();
+  static constexpr bool kLanesRunDown = shape().lanes_run_down();
 
   static_assert(Rows >= 2 && Rows % 2 == 0, "a cell holds two rows");
   static_assert(Seats >= 1 && Seats <= kMostSeats, "a step has four bits for the seat");
@@ -85,6 +86,7 @@ struct Params {
         pad_top(static_cast<int>(shape.pad_top)),
         pad_left(static_cast<int>(shape.pad_left)),
         band_width(layout.across * tile.columns),
+        across(layout.across),
         down(layout.down),
         chunk(layout.chunk),
         pitch_bytes(layout.pitch * kCellBytes),
@@ -96,7 +98,7 @@ struct Params {
         shares(shape.groups * window::filter_blocks(shape, tile.seats)),
         bands(layout.bands),
         period(layout.period),
-        across(layout.across),
+        line(layout.line),
         pitch(layout.pitch),
         output_pitch(layout.output_pitch) {}
 
@@ -110,10 +112,10 @@ struct Params {
   int batch, input_size, output_size, plane;
   int channels;  ///< Of one group.
   int height, width, output_height, output_width, pad_top, pad_left;
-  int band_width, down, chunk, pitch_bytes;
+  int band_width, across, down, chunk, pitch_bytes;
   /// Lengths and places in the ring. Copying runs half a ring ahead, and so ends sooner.
   int half_ring, all_channels, stored_until, fetched_until;
-  Divisor filter_blocks, shares, bands, period, across, pitch, output_pitch;
+  Divisor filter_blocks, shares, bands, period, line, pitch, output_pitch;
 };
 
 /// A block's share of the layer. Neighbouring blocks take the same tiles, and so share them in L2.
@@ -133,10 +135,16 @@ struct Block {
   int image = 0, top = 0, left = 0;  ///< Its first output.
 };
 
-/// The row and column of the lane's tile among the warp's. Lanes past the last tile repeat it.
-__device__ __forceinline__ Divisor::Result tile_of_lane(const Params& params) {
-  const int tiles = params.down * params.across.value();
-  return params.across.divide(min(static_cast<int>(threadIdx.x % kWarpSize), tiles - 1));
+struct TilePlace {
+  int row, column;
+};
+
+/// The lane's tile among the warp's. Lanes past the last row or column repeat it.
+template <class Tile>
+__device__ __forceinline__ TilePlace tile_of_lane(const Params& params) {
+  const auto [line, in_line] = params.line.divide(static_cast<int>(threadIdx.x % kWarpSize));
+  return {min(Tile::kLanesRunDown ? in_line : line, params.down - 1),
+          min(Tile::kLanesRunDown ? line : in_line, params.across - 1)};
 }
 
 }  // namespace escort::cuda::window

@@ -27,7 +27,7 @@ class Ring {
       if (c < params.chunk) copier_.store(first_[c / Tile::kAhead], first + c * Tile::kSlotBytes);
     }
     target_ = first + params.half_ring;
-    const auto [y, x] = tile_of_lane(params);
+    const auto [y, x] = tile_of_lane<Tile>(params);
     const int cell = y * (Tile::kRows / 2) * params.pitch.value() + x * Tile::kColumns;
     corner_ = pinned(Tile::ring() + (cell * kCellBytes + 2 * params.half_ring - Tile::kSlotBytes));
   }
