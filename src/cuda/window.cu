@@ -16,7 +16,8 @@ class WindowKernel final : public Kernel {
  public:
   WindowKernel()
       : Kernel("window " + std::to_string(Filter::kHeight) + "x" + std::to_string(Filter::kWidth) +
-                   " " + std::to_string(Tile::kRows) + "x" + std::to_string(Tile::kColumns),
+                   " " + std::to_string(Tile::kRows) + "x" + std::to_string(Tile::kColumns) + "x" +
+                   std::to_string(Tile::kSeats),
                Family::kTemplate) {}
 
   [[nodiscard]] bool supports(const Shape& shape) const override {

@@ -211,6 +211,7 @@ void check_slicing(Case layer, const cuda::Kernel& kernel, const cuda::Slicing& 
     epilogue.residual = output.data();
     cuda::Workspace workspace;
     kernel.run({shape,
+                csr.nnz(),
                 {&kernel, slicing},
                 {nullptr, nonzeros.data()},
                 schedule.data(),

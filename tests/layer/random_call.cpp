@@ -82,11 +82,29 @@ void roll_window(Dice& dice, escortConvDesc_t& conv) {
   }
 }
 
+/// Stride 1 and many filters, but any map and padding.
+void roll_backbone(Dice& dice, escortConvDesc_t& conv) {
+  conv.inHeight = dice.size(70);
+  conv.inWidth = dice.size(70);
+  conv.groups = dice.one_of({1, 1, 1, 2});
+  conv.inChannels = conv.groups * dice.one_of({2, 4, 4}) * dice.size(15);
+  conv.outChannels = conv.groups * dice.between(8, dice.one_of({30, 130}));
+  conv.filterHeight = conv.filterWidth = dice.one_of({3, 3, 5});
+  const bool same = dice.one_in(2);
+  for (int32_t* pad : {&conv.padTop, &conv.padLeft, &conv.padBottom, &conv.padRight}) {
+    *pad = same ? conv.filterWidth / 2 : dice.between(0, conv.filterWidth + 1);
+  }
+}
+
 /// Nothing, if the dice give a layer that is impossible or too large.
-std::optional<Call> roll_layer(Dice& dice, int64_t work) {
+std::optional<Call> roll_layer(Dice& dice, int64_t work, Layers layers) {
   escortConvDesc_t conv = ESCORT_CONV_DESC_INIT;
-  roll_map_and_channels(dice, conv);
-  roll_window(dice, conv);
+  if (layers == Layers::kBackbone) {
+    roll_backbone(dice, conv);
+  } else {
+    roll_map_and_channels(dice, conv);
+    roll_window(dice, conv);
+  }
   if ((conv.filterHeight - 1) * conv.dilationH >= conv.padTop + conv.inHeight + conv.padBottom ||
       (conv.filterWidth - 1) * conv.dilationW >= conv.padLeft + conv.inWidth + conv.padRight) {
     return std::nullopt;
@@ -164,11 +182,11 @@ Csr make_untidy(Dice& dice, const Call& call) {
 
 }  // namespace
 
-RandomCall random_call(uint64_t seed, int64_t work) {
+RandomCall random_call(uint64_t seed, int64_t work, Layers layers) {
   Dice dice(seed);
   if (dice.one_in(40)) work *= 16;
   std::optional<Call> call;
-  while (!call) call = roll_layer(dice, work);
+  while (!call) call = roll_layer(dice, work, layers);
   if (dice.one_in(4)) make_uneven(dice, *call);
   roll_epilogue(dice, *call);
   if (dice.one_in(4)) spoil(dice, call->input);

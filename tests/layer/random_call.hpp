@@ -16,7 +16,10 @@ struct RandomCall {
   int threads;
 };
 
+/// Backbone layers are 3x3 or 5x5 with many filters. Some kernels take no others.
+enum class Layers { kAny, kBackbone };
+
 /// `work` bounds the multiply-adds, and in proportion the tensors, of most layers.
-RandomCall random_call(uint64_t seed, int64_t work);
+RandomCall random_call(uint64_t seed, int64_t work, Layers layers = Layers::kAny);
 
 }  // namespace escort::test

@@ -21,7 +21,8 @@ class Tour {
   /// Runs the kernel that the back end picks and a few others; or, if `only_new`, those that have
   /// never run. One handle serves every layer, so that stale scratch memory shows.
   void visit(int64_t seed, bool only_new) {
-    const RandomCall random = random_call(seed, work_);
+    const RandomCall random =
+        random_call(seed, work_, seed % 4 == 0 ? Layers::kBackbone : Layers::kAny);
     const Call& call = random.call;
     INFO("ESCORT_TEST_SEED=" << seed << " ESCORT_TEST_WORK=" << work_ << ": " << describe(call));
     Weights weights = random.from_dense
