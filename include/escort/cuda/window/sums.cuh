@@ -104,8 +104,12 @@ class Sums {
     const int s = index % Filter::kWidth;
     auto& sums = sums_[index / Filter::kTaps];
 #pragma unroll
-    for (int i = 0; i < kPixels; ++i) {
-      sums[i] = fmaf(value, window.at(i / Tile::kColumns + r, i % Tile::kColumns + s), sums[i]);
+    for (int x = 0; x < Tile::kColumns; ++x) {
+#pragma unroll
+      for (int y = 0; y < Tile::kRows; ++y) {
+        float& sum = sums[y * Tile::kColumns + x];
+        sum = fmaf(value, window.at(y + r, x + s), sum);
+      }
     }
     return true;
   }
