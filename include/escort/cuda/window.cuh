@@ -25,15 +25,15 @@ __global__ void __launch_bounds__(kThreads, 1) sconv(const Params params) {
   for (;;) {
     sums.add(params, window, feed);
     const int place = feed.open_channel();
-    const int pitch_bytes = kept(params.pitch_bytes);
+    const int pitch_bytes = kept(params.pitch_bytes);  // Read now, ahead of its use.
     if (!ring.reach(params, place)) break;
     window.load(ring.corner(place), pitch_bytes);
   }
   store_sums(params, sums);
 }
 
-/// Enqueues a convolution. `tiling` comes from choose_tiling(). Gives cudaErrorInvalidValue if the
-/// layer or the tiling does not suit the kernel.
+/// Enqueues a convolution. `tiling` comes from choose_tiling() in window/cost.hpp. Gives
+/// cudaErrorInvalidValue if the layer or the tiling does not suit the kernel.
 template <class Filter, class Tile>
 cudaError_t launch(const Shape& shape, const Weights& weights, const Tiling& tiling,
                    const Tensors& tensors, cudaStream_t stream) {

@@ -71,13 +71,16 @@ class Feed {
     auto* desk = pinned(reinterpret_cast<typename Tile::Desk*>(next_ - kWarpSize));
     unsigned step = step_;
 #ifdef __CUDA_ARCH__
+    // The compiler would widen the step where it is fetched, and so wait for it there.
     asm volatile("cvt.u32.u16 %0, %1;" : "=r"(step) : "h"(step_));
 #endif
     const auto column = static_cast<unsigned>(nonzero_.index);
+    // column / taps. It is exact while their product is below 2^32, as supports() ensures.
     const unsigned channel = __umulhi(column, 0xFFFFFFFFU / Filter::kTaps + 1);
     const unsigned opens = (held_ & kOpensChannel) != 0 ? Tile::kSlotBytes : 0;
     const unsigned seated = held_ % kMostSeats * Filter::kTaps + column;
     const int begin = desk->seats[step % kMostSeats].begin;
+    // The case, which is seated - channel x taps, plus (channel + 1) x opens.
     const unsigned index = channel * (opens - Filter::kTaps) + (seated + opens);
     __syncwarp();
     desk->posts[lane()] = {held_ == kLastStep ? kEnd : static_cast<int>(index), nonzero_.value};
