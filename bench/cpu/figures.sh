@@ -21,7 +21,7 @@ take baselines
 take resnet --contenders escort,onednn,inner-product --suite resnet --batch 1,32 --threads 1,2
 take unusual $pair --suite unusual --batch 1,4
 take sweep $pair --suite sweep
-take scaling --contenders escort --suite scaling --budget 0.3
+take scaling --contenders escort --suite scaling --budget 1
 take memory --contenders escort,im2col-dense --suite memory --budget 0 --rounds 1
 if grep -qw avx2 /proc/cpuinfo; then
   take avx2 $pair --isa avx2 --batch 1,128 --threads 1,2 --rounds 1

@@ -15,6 +15,7 @@ struct PlacedTile {
   const float* input;
   std::array<const Piece*, kMaxParts + 1> inputs;  ///< Where each part's pieces start and end.
   uint32_t parts;                                  ///< A bit for each one that the tile runs.
+  bool one_run;                                    ///< As in PackParams.
   StoreParams store;
 };
 
@@ -85,11 +86,13 @@ class Placer {
     const Blocking& blocking = schedule_.blocking;
     Tile tile;  // NOLINT(*-member-init): locate() fills what is read.
     tiling_.locate(corner, tile);
-    PlacedTile placed{tile.vectors, call_.input, {room}, 0, {}};
+    PlacedTile placed{tile.vectors, call_.input, {room}, 0, false, {}};
     for (int part = 0; part < blocking.parts; ++part) {
       const PieceList inputs = list_input(shape_, blocking.tile, schedule_.strips, tile,
                                           part_row(part, blocking.parts), room);
       placed.inputs[part + 1] = room = inputs.end();
+      placed.one_run = blocking.parts == 1 && shape_.stride_w == 1 &&
+                       inputs.is_one_run(schedule_.channel_vectors, blocking.lanes);
       if (part == blocking.parts - 1 || inputs.has_lanes()) placed.parts |= 1U << part;
     }
     const PieceList outputs = list_output(shape_, blocking.tile, tile, room);

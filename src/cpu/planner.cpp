@@ -22,7 +22,7 @@ constexpr double kPanelShare = 0.9;
 constexpr std::array kFamilies{Family::kCopy, Family::kSlide};
 constexpr int64_t kMinChunkFilters = 32;
 constexpr int64_t kLargeBatch = 64;
-constexpr int64_t kWideMap = 200;
+constexpr int64_t kWideMap = 100;
 
 int64_t l1_bytes() {
   constexpr int64_t kUsual = 32 << 10;
@@ -137,8 +137,10 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
   const double blocks = real(ceil_div(shape_.group_channels(), blocking.block_channels));
   const double panel_bytes = real(shape_.group_channels()) / blocks *
                              real(channel_vectors(tile) * blocking.vector_bytes());
-  const double misses = std::max(0.0, 1 - real(l1_bytes()) / panel_bytes);
   const bool slides = tile.family == Family::kSlide;
+  // With one tap, more of the tensors and the sums pass through L1 beside the panel.
+  const double room = (taps_.size() == 1 ? 0.8 : 1) * real(l1_bytes());
+  const double misses = std::max(0.0, 1 - room / panel_bytes);
   // Masked moves a vector: one more for each end of a row that falls in it. A sliding tile pays
   // instead for the cache line that it shares with its neighbour.
   const bool rows_join = tile.rows == 1 && shape_.F == shape_.W && shape_.stride_h == 1;
@@ -163,7 +165,7 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
     const double vectors = real(rows * width);
     const double issue = slides                        ? std::max(5.0, 1.7 + 0.47 * vectors)
                          : vectors <= kMaxShortVectors ? 1.9 + 0.3 * vectors
-                                                       : 0.7 + 0.65 * vectors;
+                                                       : std::max(2.9, 0.7 + 0.65 * vectors);
     const double nonzero = issue + 0.9 * misses * line * vectors;
     const double visit = slides ? 9 * real(halo + 1) + real(halo) * vectors : 8;
     // The slide kernel reads its kept sums in order, which the hardware prefetches.
@@ -171,7 +173,7 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
     // A narrow tile of many rows scatters its lines, the more so on a map too wide for L1.
     const double scatter = rows == 1 || spans_row ? 0
                            : !slides              ? 7
-                           : shape_.F > kWideMap  ? 3 * rows
+                           : shape_.F > kWideMap  ? 5 * rows
                                                   : 0;
     const double store = (slides ? 6 * moves : 3 + 3 * moves) + scatter / tile.width;
     const double filter = parts * blocks * visit + ((parts * blocks - 1) * keep + store) * vectors;

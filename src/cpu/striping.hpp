@@ -18,7 +18,7 @@ inline constexpr int64_t kMaxStripeTiles = 16;
 struct Striping {
   int64_t tiles;         ///< In a stripe.
   int64_t pass_filters;  ///< Each pass packs the input again.
-  bool sweeps;
+  bool sweeps_input, sweeps_output;
 };
 
 /// The most sums that a thread keeps between blocks, so that they stay in L2.
@@ -37,52 +37,60 @@ inline bool cuts_bands(const Shape& shape, const Schedule& schedule) {
 
 /// For tensors that lie in a cache.
 inline Striping single_tiles(const Shape& shape, const Schedule& schedule) {
-  return {1, std::min(shape.M, kMaxSumBytes / tile_bytes(schedule)), false};
+  return {1, std::min(shape.M, kMaxSumBytes / tile_bytes(schedule)), false, false};
 }
 
-/// A sweep costs about five cycles a line. The hardware does as well unaided on planes that a few
-/// tiles cover, and where there is much arithmetic for each line and tiles span whole rows. Where
-/// a stride skips rows, a sweep would fetch them.
-inline bool sweep_pays(const Shape& shape, const Schedule& schedule) {
-  constexpr int64_t kLeastPlaneFloats = 400;
-  constexpr int64_t kLongRow = 100;
-  constexpr double kMostProductsAFloat = 25;
-  const double products = static_cast<double>(schedule.values.size()) * real(shape.E * shape.F);
-  const double floats = real(shape.input_size()) + real(shape.output_size());
-  return shape.H * shape.W >= kLeastPlaneFloats && shape.R >= shape.stride_h &&
-         (shape.F >= kLongRow || products < kMostProductsAFloat * floats);
+/// The filters of the largest section.
+inline int64_t section_filters(const Schedule& schedule) {
+  int64_t filters = 0;
+  for (const Section& section : schedule.sections) {
+    const Chunk& first = schedule.chunks[section.first_chunk];
+    const Chunk& last = schedule.chunks[section.first_chunk + section.chunks - 1];
+    filters = std::max<int64_t>(filters, last.first_filter + last.filters - first.first_filter);
+  }
+  return filters;
 }
 
-/// For tensors in main memory: the longest ranges that leave room in L2 for the next ones.
-inline Striping long_stripes(const Shape& shape, const Schedule& schedule) {
+/// The tiles that give the longest ranges, and still leave room in L2 for the next ones.
+inline int64_t stripe_tiles(const Shape& shape, const Schedule& schedule, int64_t filters) {
   constexpr double kWorkingBytes = 300 << 10;
   constexpr double kShortestRange = 14 * kLineBytes;
   constexpr double kLongestRange = 48 * kLineBytes;
   constexpr int64_t kMaxPieceBytes = 64 << 10;
-  constexpr int64_t kLeastPassFilters = kMaxChunkFilters + 32;
-  Striping striping = single_tiles(shape, schedule);
-  if (!sweep_pays(shape, schedule)) return striping;
-
-  int64_t filters = 0;
-  for (const Section& section : schedule.sections) {
-    const Chunk& last = schedule.chunks[section.first_chunk + section.chunks - 1];
-    filters = std::max<int64_t>(filters, last.first_filter + last.filters -
-                                             schedule.chunks[section.first_chunk].first_filter);
-  }
-  // Packing again is cheap only where channels are far fewer than filters.
-  filters = std::min(
-      {filters, std::max(kLeastPassFilters, 2 * shape.group_channels()), striping.pass_filters});
   const Section& section = schedule.sections.front();
+  const bool keeps_sums = schedule.blocking.parts * section.blocks > 1;
   const double planes = real(section.block_channels * shape.stride_h) * real(shape.stride_w) +
-                        real(schedule.blocking.parts * section.blocks > 1 ? 2 * filters : filters);
+                        real(keeps_sums ? 2 * filters : filters);
   const double range = std::clamp(kWorkingBytes / planes, kShortestRange, kLongestRange);
-  const int64_t most =
-      std::min({kMaxStripeTiles, kMaxSumBytes / (filters * tile_bytes(schedule)),
-                kMaxPieceBytes / (tile_pieces(schedule) * int64_t{sizeof(Piece)})});
   // Where tiles cut a band, it is the band that gives the sweep its ranges.
   const int64_t tiles =
       cuts_bands(shape, schedule) ? 2 : std::llround(range / real(tile_bytes(schedule)));
-  return {std::max<int64_t>(1, std::min(tiles, most)), filters, true};
+  return std::max<int64_t>(
+      1, std::min({tiles, kMaxStripeTiles, kMaxSumBytes / (filters * tile_bytes(schedule)),
+                   kMaxPieceBytes / (tile_pieces(schedule) * int64_t{sizeof(Piece)})}));
+}
+
+/// For tensors in main memory. A sweep costs about five cycles a line, and the hardware does as
+/// well unaided on planes that a few tiles cover. Where a stride skips rows, a sweep would fetch
+/// them.
+inline Striping long_stripes(const Shape& shape, const Schedule& schedule) {
+  constexpr int64_t kLeastPlaneFloats = 400;
+  constexpr int64_t kLongRow = 100;
+  constexpr double kMostProductsAFloat = 25;
+  constexpr int64_t kMostSweptFilters =
+      320;  // The ranges of more would be gone from L2 before their turn.
+  const Striping single = single_tiles(shape, schedule);
+  const double products = static_cast<double>(schedule.values.size()) * real(shape.E * shape.F);
+  const double floats = real(shape.input_size()) + real(shape.output_size());
+  const bool waits = products < kMostProductsAFloat * floats;
+  // Much arithmetic hides the stores, but packing waits for scattered lines all the same.
+  if (shape.H * shape.W < kLeastPlaneFloats || shape.R < shape.stride_h ||
+      (!waits && shape.F < kLongRow)) {
+    return single;
+  }
+  const int64_t filters = std::min(section_filters(schedule), single.pass_filters);
+  return {stripe_tiles(shape, schedule, filters), filters, true,
+          waits && filters <= kMostSweptFilters};
 }
 
 inline Striping choose_striping(const Shape& shape, const Schedule& schedule, int64_t batch) {

@@ -114,7 +114,10 @@ class TiledCall {
         next = next_stripe();
       }
       route.clear();
-      if (striping_.sweeps && next && next->part == 0) add_needs(*next, route);
+      if (next && next->part == 0) {
+        if (striping_.sweeps_input) add_input(*next, route);
+        if (striping_.sweeps_output) add_output(*next, route);
+      }
       if (route.empty()) {
         run_stage(*stage, nullptr, scratch);
       } else {
@@ -153,35 +156,36 @@ class TiledCall {
     return {&stripe, section, first_chunk, stop, first.first_filter, filters, 0, 0};
   }
 
-  /// Adds the stage's input, unless an earlier pass has read it, and its share of its pass's
-  /// output.
-  void add_needs(const Stage& stage, Route& route) const {
+  /// Adds the stage's input, unless an earlier pass has read it or most of its planes are unused.
+  void add_input(const Stage& stage, Route& route) const {
     const Stripe& stripe = *stage.stripe;
     const int32_t* const channels = schedule_.channels.data() + stage.first_channel();
     const int64_t count = stage.channels();
-    const bool first_pass =
-        stage.first_chunk == std::max<int64_t>(stripe.first_chunk, stage.section->first_chunk);
-    if (first_pass && count > 0 && channels[count - 1] - channels[0] < 2 * count) {
-      // A window reaches below and to the right of its output.
-      const auto reach = [](int64_t taps, int64_t dilation, int64_t pad, int64_t size) {
-        return std::clamp<int64_t>((taps - 1) * dilation - pad, 0, size);
-      };
-      const int64_t lead = reach(shape_.R, shape_.dilation_h, shape_.pad_top, shape_.H) * shape_.W +
-                           reach(shape_.S, shape_.dilation_w, shape_.pad_left, shape_.W);
-      add_planes(stripe, {call_.input, shape_.C, shape_.H * shape_.W}, lead, channels[0],
-                 channels[count - 1] + 1, route);
-    }
+    const int64_t first_pass = std::max<int64_t>(stripe.first_chunk, stage.section->first_chunk);
+    if (stage.first_chunk != first_pass || count == 0 ||
+        channels[count - 1] - channels[0] >= 2 * count)
+      return;
+    // A window reaches below and to the right of its output.
+    const int64_t below =
+        std::clamp<int64_t>(shape_.window_height() - 1 - shape_.pad_top, 0, shape_.H);
+    const int64_t right =
+        std::clamp<int64_t>(shape_.window_width() - 1 - shape_.pad_left, 0, shape_.W);
+    add_planes(stripe, {call_.input, shape_.C, shape_.H * shape_.W}, below * shape_.W + right,
+               channels[0], channels[count - 1] + 1, route);
+  }
 
+  /// Adds the stage's share of what its pass's last block will store.
+  void add_output(const Stage& stage, Route& route) const {
     const auto filter = [&](int64_t block) {
       return stage.first_filter + stage.filters * block / stage.section->blocks;
     };
-    const auto add_output = [&](const float* data) {
-      add_planes(stripe, {data, shape_.M, shape_.E * shape_.F}, 0, filter(stage.block),
+    const auto add = [&](const float* data) {
+      add_planes(*stage.stripe, {data, shape_.M, shape_.E * shape_.F}, 0, filter(stage.block),
                  filter(stage.block + 1), route);
     };
-    add_output(call_.output);
+    add(call_.output);
     const float* const residual = call_.epilogue.residual;
-    if (residual != nullptr && residual != call_.output) add_output(residual);
+    if (residual != nullptr && residual != call_.output) add(residual);
   }
 
   /// Adds the stripe's part of planes [first, stop), moved on by `lead` pixels.
@@ -240,8 +244,8 @@ class TiledCall {
       const Piece* const inputs = tile.inputs[stage.part];
       kernels_.pack({tile.input, shape_.H * shape_.W, shape_.stride_w,
                      schedule_.channels.data() + stage.first_channel(), stage.channels(), inputs,
-                     tile.inputs[stage.part + 1] - inputs, panel, schedule_.channel_vectors,
-                     sweep});
+                     tile.inputs[stage.part + 1] - inputs, tile.one_run, panel,
+                     schedule_.channel_vectors, sweep});
 
       params.first_block = stage.block == 0 && stage.part == __builtin_ctz(tile.parts);
       params.store = stores ? &tile.store : nullptr;

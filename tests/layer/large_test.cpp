@@ -26,7 +26,7 @@ TEST_CASE("A batch too large for the caches is right on any number of threads", 
   // share.
   const auto [conv, sparsity] = GENERATE(table<escortConvDesc_t, double>({
       {square_conv(700, 21, 10, 1), 0.9},
-      {square_conv(6, 23, 700, 1), 0.8},
+      {square_conv(6, 21, 2100, 1), 0.8},
       {square_conv(96, 24, 96, 3, 1, 24), 0.7},
       {square_conv(70, 21, 2, 3, 1, 1, 12), 0.8},
       {wide_conv(3, 20, 300, 8, 3, 1), 0.7},

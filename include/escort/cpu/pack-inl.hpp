@@ -161,6 +161,23 @@ void pack_vectors(const PackParams& params) {
   if (left == 1) pack_channels<Stride, 1>(params, loader, c);
 }
 
+/// Packs whole vectors that follow each other in the input, as a 1x1 layer's mostly do.
+template <int Vectors>
+void pack_run(const PackParams& given) {
+  const PackParams params = given;  // A copy, which no store can alias.
+  const int64_t steps = params.sweep == nullptr ? 0 : params.sweep->pack_steps * Vectors;
+  float* to = params.panel;
+  for (int64_t c = 0; c < params.channel_count; ++c) {
+    if (steps > 0) params.sweep->sweep.step((steps + c % kPackedAtOnce) / kPackedAtOnce);
+    const float* from = params.input + params.channels[c] * params.plane + params.pieces->offset;
+    pin(from);
+    ESCORT_UNROLL for (int64_t i = 0; i < Vectors; ++i) {
+      hn::Store(hn::LoadU(kFloats, from + i * kLanes), kFloats, to + i * kLanes);
+    }
+    to += int64_t{Vectors} * kLanes;
+  }
+}
+
 /// Calls use(lane, its element of channel 0) for each lane of a piece.
 template <class Use>
 HWY_INLINE void for_each_lane(const Piece& piece, const PackParams& params, const Use& use) {
@@ -234,6 +251,11 @@ inline void pack_transposed(const PackParams& params) {
 #endif
 
 inline void pack(const PackParams& params) {
+  static constexpr std::array kRuns{pack_run<1>, pack_run<2>, pack_run<3>, pack_run<4>,
+                                    pack_run<5>, pack_run<6>, pack_run<7>};
+  if (params.one_run && params.channel_vectors <= static_cast<int64_t>(kRuns.size())) {
+    return kRuns[params.channel_vectors - 1](params);
+  }
 #if ESCORT_CPU_MASKED_MOVES
   if (params.plane == 1) return pack_transposed(params);
   if (params.stride == 1) return pack_vectors<1>(params);

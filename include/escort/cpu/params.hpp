@@ -24,6 +24,7 @@ struct PackParams {
   int64_t channel_count;
   const Piece* pieces;
   int64_t piece_count;
+  bool one_run;  ///< Whether a channel's panel is one stretch of its plane.
   float* panel;  ///< Aligned.
   int64_t channel_vectors;
   PacedSweep* sweep;  ///< Or null.

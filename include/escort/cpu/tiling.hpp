@@ -227,7 +227,7 @@ class PieceList {
   /// Whether they are so many whole vectors, which follow each other in the tensor.
   [[nodiscard]] bool is_one_run(int64_t vectors, int lanes) const {
     int32_t vector = 0;
-    return size() == vectors && std::all_of(begin_, end_, [&](const Piece& piece) {
+    return vectors > 0 && size() == vectors && std::all_of(begin_, end_, [&](const Piece& piece) {
              return piece.vector == vector++ && piece.bits == lane_bits(0, lanes) &&
                     piece.offset == begin_->offset + int64_t{piece.vector} * lanes;
            });
