@@ -238,7 +238,7 @@ TEST_CASE("Each slab kernel is right at any slicing of any layer in both thread 
     for (int done = 0; done < 8;) {
       escortConvDesc_t conv = make_conv(0, pick(9, 14), pick(9, 24), 0, 1);
       conv.groups = pick(1, 2);
-      conv.inChannels = conv.groups * pick(9, 50);
+      conv.inChannels = conv.groups * pick(8, 50);
       conv.outChannels = conv.groups * pick(2, 5);
       for (int32_t* size : {&conv.filterHeight, &conv.filterWidth}) *size = pick(1, 5);
       for (int32_t* step : {&conv.strideH, &conv.strideW, &conv.dilationH, &conv.dilationW}) {

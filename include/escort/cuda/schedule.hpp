@@ -39,8 +39,12 @@ inline constexpr int kMaxSpan = (1 << kCountBits) - 1;
 static_assert(kStages * kStageCells <= kQuad << kQuadBits, "an order can name any quad");
 static_assert(kLoaders < 1 << (16 - kCountBits), "a span can name any order");
 
-/// The nonzeros that one of several steps begins with, which leaves room for those put off to it.
-inline constexpr int kStepNonzeros = 352;
+/// The steps that a block's nonzeros should take. Of several, each leaves room for uneven channels
+/// and for orders that are put off to it.
+constexpr int64_t planned_steps(const Shape& shape, const SlabLayout& layout, int64_t nonzeros) {
+  return std::max(ceil_div(shape.group_channels(), layout.step_channels),
+                  nonzeros <= kLoaders ? 1 : ceil_div(nonzeros, kLoaders * 5 / 6));
+}
 
 /// A filter of a block, and the parts that add up to it.
 struct Slot {
@@ -194,25 +198,25 @@ class BlockScheduler {
     }
   }
 
-  /// A step ends when it has no room for the next nonzero or for its channel.
+  /// A step takes an equal run of channels, or ends early when it is full.
   void cut_steps() {
-    // Blocks begin at different channels, or they would all queue at the same few slices of L2.
     const auto channels = static_cast<int>(shape_.group_channels());
-    const int length = layout_.step_channels;
-    const int whole = channels / length * length;
-    const auto first = static_cast<int>(block_ * length % whole);
-    const auto rank = [&](int c) { return c < whole ? (c + whole - first) % whole : c; };
+    const int64_t steps = planned_steps(shape_, layout_, static_cast<int64_t>(entries_.size()));
+    const auto run = static_cast<int>(ceil_div(channels, steps));
+    // Blocks begin at different runs, or they would all queue at the same few slices of L2.
+    const int whole = channels / run * run;
+    const auto start = static_cast<int>(block_ * run % whole);
+    const auto rank = [&](int c) { return c < whole ? (c + whole - start) % whole : c; };
     std::stable_sort(entries_.begin(), entries_.end(), [&](const Entry& a, const Entry& b) {
       return rank(a.channel) < rank(b.channel);
     });
-    const int share = entries_.size() <= kLoaders ? kLoaders : kStepNonzeros;
+    int first = -run;
     for (const Entry& entry : entries_) {
       List& list = lists_[entry.list];
       const int part = list.first_part + list.taken++ % list.parts;
-      if (steps_.empty() || steps_.back().total == share || !steps_.back().has_room(part) ||
-          entry.channel < steps_.back().channel ||
-          entry.channel >= steps_.back().channel + length) {
-        add_step(std::min(entry.channel, channels - length));
+      if (entry.channel < first || entry.channel >= first + run || !steps_.back().has_room(part)) {
+        first = entry.channel;
+        add_step(std::min(first, channels - layout_.step_channels));
       }
       steps_.back().add(part, order(entry));
     }

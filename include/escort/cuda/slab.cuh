@@ -18,19 +18,20 @@ class QuadSums {
     if (count == 0) return;
     Inputs inputs;
     Nonzero even = read<0>(next);
+    const Nonzero* last = pinned(next + count - 1);
     // Each post is read a turn early, so the one past the last is read too, but never used.
 #pragma unroll 1
     do {
       load(inputs, origin + even.index);
       const Nonzero odd = read<1>(next);
+      const char* second = pinned(origin + odd.index);
       add(inputs, even.value);
-      if (count == 1) break;
-      load(inputs, origin + odd.index);
+      if (next == last) break;
+      load(inputs, second);
       even = read<2>(next);
-      count -= 2;
       next = pinned(next + 2);
       add(inputs, odd.value);
-    } while (count != 0);
+    } while (next <= last);
   }
 
   __device__ __forceinline__ void store(char* first) const {

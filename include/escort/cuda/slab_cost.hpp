@@ -16,8 +16,7 @@ namespace internal {
 struct SlabLoad {
   SlabLoad(const Workload& work, const SlabLayout& layout)
       : nonzeros(ceil_div(work.nnz * layout.filters, work.shape.M)),
-        steps(std::max(ceil_div(work.shape.group_channels(), layout.step_channels),
-                       nonzeros <= kLoaders ? 1 : ceil_div(nonzeros, kStepNonzeros))) {}
+        steps(planned_steps(work.shape, layout, nonzeros)) {}
 
   int64_t nonzeros, steps;
 };
@@ -45,8 +44,8 @@ inline double slab_cycles(const Workload& work, const SlabLayout& layout) {
   const auto turns = static_cast<double>(ceil_div(layout.filters, kLoaders / kWarpSize));
 
   const double busy = 0.4 * sectors + 1.3 * static_cast<double>(load.nonzeros * layout.quads) +
-                      3.2 * steps * layout.teams;
-  const double waiting = 2400 + 195 * steps + 45 * internal::ratio(load.nonzeros, layout.teams) +
+                      (6 + 3 * steps) * layout.teams;
+  const double waiting = 2100 + 195 * steps + 45 * internal::ratio(load.nonzeros, layout.teams) +
                          80 * turns * layout.quads;
 
   const int64_t each =

@@ -63,7 +63,7 @@ class CellLoader {
 
   /// Both, a few cells at a time, so that some loads are always on their way.
   __device__ __forceinline__ void store_and_fetch(float* first, int channel) {
-    constexpr int kFew = 3;
+    constexpr int kFew = 4;
     static_assert(kLoaderCells % kFew == 0, "the cells go a few at a time");
     const char* sources[kLoaderCells];
     sources[0] = source_ + channel * plane_bytes_;

@@ -1,6 +1,7 @@
 // The slab kernel's parameters, and what its threads share.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 
 #include "escort/cuda/common.cuh"
@@ -65,14 +66,13 @@ struct alignas(16) Board {
 
 /// A block's shared memory. At the end, the teams' parts replace the stages.
 struct SlabMemory {
-  /// Lanes past the slab's end read past the stages. What they sum is never used.
-  float cells[kStages * kStageCells];
+  /// Lanes past the slab's end read past a stage or a part. What they sum is never used.
+  float cells[std::max(kStages * kStageCells, kMaxTeams* kMaxQuads* kWarpSize + kQuad)];
   Board boards[2];
   Join joins[kMaxSlabFilters];
 };
 
 static_assert(sizeof(SlabMemory) <= kMaxSharedBytes, "every device has this much");
-static_assert(kMaxTeams * kMaxQuads * kWarpSize + kQuad <= kStages * kStageCells, "the parts fit");
 
 /// Where the block's slab begins.
 struct SlabCorner {

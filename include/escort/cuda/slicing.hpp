@@ -23,7 +23,7 @@ inline constexpr int kWarpTeams = kWarpSize / kTeamLanes;
 
 // A block's first threads are loaders. At each step, each fetches one nonzero and a few cells.
 inline constexpr int kLoaders = 384;
-inline constexpr int kLoaderCells = 9;
+inline constexpr int kLoaderCells = 8;
 inline constexpr int kMaxSlabThreads = 1024;
 inline constexpr int kMaxTeams = (kMaxSlabThreads - kLoaders) / kTeamLanes;
 inline constexpr int kMaxSlabFilters = 64;
