@@ -11,7 +11,7 @@
 #include "cuda/runtime.hpp"
 #include "cuda/workspace.hpp"
 #include "escort/cuda/sharing.hpp"
-#include "escort/cuda/slicing.hpp"
+#include "escort/cuda/slab/slicing.hpp"
 #include "escort/cuda/tiling.hpp"
 #include "escort/cuda/window/layout.hpp"
 
@@ -25,7 +25,7 @@ class Kernel;
 /// A kernel and how to launch it.
 struct Choice {
   const Kernel* kernel = nullptr;
-  std::variant<std::monostate, Tiling, window::Tiling, Sharing, Slicing> setting{};
+  std::variant<std::monostate, Tiling, window::Tiling, Sharing, slab::Slicing> setting{};
   double cycles = std::numeric_limits<double>::infinity();  ///< Estimated.
 };
 

@@ -8,7 +8,7 @@
 #include "escort/cuda/general.cuh"
 #include "escort/cuda/paper.cuh"
 #include "escort/cuda/slab.cuh"
-#include "escort/cuda/slab_cost.hpp"
+#include "escort/cuda/slab/cost.hpp"
 #include "escort/cuda/tiled.cuh"
 
 namespace escort::cuda {
@@ -140,14 +140,14 @@ class DirectKernel final : public Kernel {
 int64_t schedule_limit(const Workload& work) { return 6 * work.nnz + 40 * work.shape.M; }
 
 /// One schedule serves every batch, so it is sliced for the batch that needs it most.
-Slicing single_image_slicing(Workload work) {
+slab::Slicing single_image_slicing(Workload work) {
   work.batch = 1;
-  return choose_slicing(work, schedule_limit(work));
+  return slab::choose_slicing(work, schedule_limit(work));
 }
 
 std::vector<uint32_t> pack_slabs(const Shape& shape, const Csr& csr, const Chip& chip) {
   const Workload work{shape, csr.nnz(), 1, chip};
-  std::vector<uint32_t> words = pack_schedule(shape, csr, single_image_slicing(work));
+  std::vector<uint32_t> words = slab::pack_schedule(shape, csr, single_image_slicing(work));
   if (static_cast<int64_t>(words.size() * sizeof(uint32_t)) > schedule_limit(work)) words.clear();
   return words;
 }
@@ -156,20 +156,22 @@ std::vector<uint32_t> pack_slabs(const Shape& shape, const Csr& csr, const Chip&
 template <int Quads>
 class SlabKernel final : public Kernel {
  public:
-  SlabKernel() : Kernel("slab 8x" + std::to_string(Quads * kQuad), Family::kTemplate) {}
+  SlabKernel() : Kernel("slab 8x" + std::to_string(Quads * slab::kQuad), Family::kTemplate) {}
 
   [[nodiscard]] bool supports(const Shape& shape) const override { return fits_32_bits(shape); }
   [[nodiscard]] Packer packer() const override { return pack_slabs; }
   void propose(const Workload& workload, ChoiceSink& sink) const override {
     if (workload.batch > kMaxGridY) return;
-    const Slicing slicing = single_image_slicing(workload);
+    const slab::Slicing slicing = single_image_slicing(workload);
     if (slicing.quads != Quads) return;
-    sink.offer({this, slicing, slab_cycles(workload, *make_layout(workload.shape, slicing))});
+    sink.offer({this, slicing,
+                slab::estimate_cycles(workload, *slab::make_layout(workload.shape, slicing))});
   }
-  [[nodiscard]] cudaError_t load() const override { return load_code(slab_sconv<Quads>); }
+  [[nodiscard]] cudaError_t load() const override { return load_code(slab::sconv<Quads>); }
   void run(const Launch& call) const override {
-    check(launch_slab<Quads>(call.shape, call.weights.nonzeros, call.packed,
-                             std::get<Slicing>(call.choice.setting), call.tensors, call.stream),
+    check(slab::launch<Quads>(call.shape, call.weights.nonzeros, call.packed,
+                              std::get<slab::Slicing>(call.choice.setting), call.tensors,
+                              call.stream),
           "launch the slab kernel");
   }
 };
@@ -230,7 +232,7 @@ std::string describe(const Choice& choice) {
     text += " (" + count(tiles->across, " across, pitch ") + count(tiles->pitch, ")");
   } else if (const auto* sharing = std::get_if<Sharing>(&choice.setting)) {
     text += " (" + count(sharing->filters, " filters, ") + count(sharing->splits, " warps each)");
-  } else if (const auto* slicing = std::get_if<Slicing>(&choice.setting)) {
+  } else if (const auto* slicing = std::get_if<slab::Slicing>(&choice.setting)) {
     text += " (" + count(slicing->teams, " teams, ") + count(slicing->bands, " bands, ") +
             count(slicing->filter_blocks, " filter blocks)");
   }

@@ -7,7 +7,7 @@
 #include "api/objects.hpp"
 #include "cuda/weights.hpp"
 #include "emulator/emulator.hpp"
-#include "escort/cuda/schedule.hpp"
+#include "escort/cuda/slab/schedule.hpp"
 #include "fixture.hpp"
 
 namespace escort::test {
@@ -166,7 +166,8 @@ TEST_CASE("Every kernel is right at any of its settings in both thread orders") 
   }
   check_settings(Case(make_conv(3, 4, 4, 150, 3), 2), random, runs);
   for (const int kilobytes : {64, 100}) {
-    // Enough channels to wrap the window kernel's ring twice, on layers that suit each of its tiles.
+    // Enough channels to wrap the window kernel's ring twice, on layers that suit each of its
+    // tiles.
     const ScopedSettings settings;
     settings->shared_bytes = kilobytes * 1024;
     check_settings(Case(make_conv(52, 3, 9, 90, 3), 2, 40), random, runs);
@@ -181,7 +182,7 @@ TEST_CASE("Every kernel is right at any of its settings in both thread orders") 
 }
 
 /// Runs a slab kernel with a bias and a residual. The channel that no weight reads is NaN.
-void check_slicing(Case layer, const cuda::Kernel& kernel, const cuda::Slicing& slicing) {
+void check_slicing(Case layer, const cuda::Kernel& kernel, const cuda::slab::Slicing& slicing) {
   const Shape& shape = layer.shape;
   // The first filter is dense, so that it is split and fills steps, and the second is empty.
   for (int64_t j = 0; j < shape.M * shape.columns(); ++j) {
@@ -201,7 +202,8 @@ void check_slicing(Case layer, const cuda::Kernel& kernel, const cuda::Slicing& 
 
   const Csr csr = compress(shape, layer.dense.data());
   const cuda::DeviceArray<cuda::Nonzero> nonzeros(cuda::pack_nonzeros(csr), nullptr);
-  const cuda::DeviceArray<uint32_t> schedule(cuda::pack_schedule(shape, csr, slicing), nullptr);
+  const cuda::DeviceArray<uint32_t> schedule(cuda::slab::pack_schedule(shape, csr, slicing),
+                                             nullptr);
   const cuda::DeviceArray<float> input(layer.input, nullptr);
   const cuda::DeviceArray<float> device_bias(bias, nullptr);
   for (const Order order : {Order::kAscending, Order::kDescending}) {
@@ -247,14 +249,15 @@ TEST_CASE("Each slab kernel is right at any slicing of any layer in both thread 
       for (int32_t* pad : {&conv.padTop, &conv.padLeft, &conv.padBottom, &conv.padRight}) {
         *pad = pick(0, 2);
       }
-      const cuda::Slicing slicing{quads, 4 * pick(1, 6), pick(1, 2), pick(1, 2), pick(0, 1) == 1};
-      if (!cuda::make_layout(make_shape(conv), slicing)) continue;
+      const cuda::slab::Slicing slicing{quads, 4 * pick(1, 6), pick(1, 2), pick(1, 2),
+                                        pick(0, 1) == 1};
+      if (!cuda::slab::make_layout(make_shape(conv), slicing)) continue;
       CAPTURE(quads, done);
       check_slicing(Case(conv, 1, pick(1, 9)), *kernel, slicing);
       ++done;
     }
   }
-  CHECK(quads == cuda::kMaxQuads);
+  CHECK(quads == cuda::slab::kMaxQuads);
 }
 
 /// Runs only the end of each grid, and checks the last output element of a 1x1 layer with one

@@ -4,10 +4,10 @@
 
 #include <cstdint>
 
-#include "escort/cuda/slab_loader.cuh"
-#include "escort/cuda/slab_output.cuh"
+#include "escort/cuda/slab/loader.cuh"
+#include "escort/cuda/slab/output.cuh"
 
-namespace escort::cuda {
+namespace escort::cuda::slab {
 
 /// A lane's sums, at `Quads` quads that lie a team's width apart.
 template <int Quads>
@@ -81,10 +81,10 @@ class QuadSums {
 
 /// A team's work: sums its posts at each step, and then stores its part.
 template <int Quads>
-__device__ __forceinline__ void sum_steps(const SlabParams& params, unsigned thread) {
+__device__ __forceinline__ void sum_steps(const Params& params, unsigned thread) {
   const unsigned team = thread / kTeamLanes;
   const unsigned lane = thread % kTeamLanes;
-  auto* memory = shared_memory<SlabMemory>();
+  auto* memory = shared_memory<Memory>();
   int steps = __ldg(&reinterpret_cast<const Cue*>(params.schedule)[2 * blockIdx.x].next);
   const unsigned part = __ldg(params.parts + (blockIdx.x * params.layout.teams + team));
   if (thread < kStageZeros) {
@@ -121,7 +121,7 @@ __device__ __forceinline__ void sum_steps(const SlabParams& params, unsigned thr
 
 /// Blocks take the filters along x, the slabs along y, and the images along z.
 template <int Quads>
-__global__ void __launch_bounds__(kMaxSlabThreads, 1) slab_sconv(const SlabParams params) {
+__global__ void __launch_bounds__(kMaxThreads, 1) sconv(const Params params) {
   if (threadIdx.x >= kLoaders) {
     sum_steps<Quads>(params, threadIdx.x - kLoaders);
     return;
@@ -137,14 +137,14 @@ __global__ void __launch_bounds__(kMaxSlabThreads, 1) slab_sconv(const SlabParam
 /// pack_schedule() with the same slicing; both lie on the device, aligned to 16 bytes. Gives
 /// cudaErrorInvalidValue if the layer, the slicing or the batch does not suit the kernel.
 template <int Quads>
-cudaError_t launch_slab(const Shape& shape, const Nonzero* nonzeros, const uint32_t* schedule,
-                        const Slicing& slicing, const Tensors& tensors, cudaStream_t stream) {
+cudaError_t launch(const Shape& shape, const Nonzero* nonzeros, const uint32_t* schedule,
+                   const Slicing& slicing, const Tensors& tensors, cudaStream_t stream) {
   const auto layout = make_layout(shape, slicing);
   if (!layout || slicing.quads != Quads || tensors.batch > kMaxGridY) return cudaErrorInvalidValue;
   const dim3 grid(static_cast<unsigned>(shape.groups * layout->filter_blocks),
                   layout->slabs * layout->bands, static_cast<unsigned>(tensors.batch));
-  return launch(slab_sconv<Quads>, grid, kLoaders + layout->teams * kTeamLanes, sizeof(SlabMemory),
-                stream, SlabParams(shape, *layout, nonzeros, schedule, tensors));
+  return cuda::launch(sconv<Quads>, grid, kLoaders + layout->teams * kTeamLanes, sizeof(Memory),
+                      stream, Params(shape, *layout, nonzeros, schedule, tensors));
 }
 
-}  // namespace escort::cuda
+}  // namespace escort::cuda::slab

@@ -5,14 +5,14 @@
 #include <cstdint>
 
 #include "escort/cuda/common.cuh"
-#include "escort/cuda/schedule.hpp"
+#include "escort/cuda/slab/schedule.hpp"
 
-namespace escort::cuda {
+namespace escort::cuda::slab {
 
-/// A Shape and a SlabLayout in the form that the kernel wants.
-struct SlabParams {
-  SlabParams(const Shape& shape, const SlabLayout& given_layout, const Nonzero* packed,
-             const uint32_t* words, const Tensors& given)
+/// A Shape and a Layout in the form that the kernel wants.
+struct Params {
+  Params(const Shape& shape, const Layout& given_layout, const Nonzero* packed,
+         const uint32_t* words, const Tensors& given)
       : nonzeros(packed),
         schedule(words),
         slots(reinterpret_cast<const Slot*>(words + ScheduleMap(shape, given_layout).slots)),
@@ -43,7 +43,7 @@ struct SlabParams {
   const uint16_t* parts;
   Tensors tensors;
   bool clamps;
-  SlabLayout layout;
+  Layout layout;
   int input_size, output_size;
   int plane, height, width, output_height, output_width;
   int pad_top, pad_left, stride_h, stride_w;
@@ -64,19 +64,21 @@ struct alignas(16) Board {
   uint16_t spans[kMaxTeams];
 };
 
+inline constexpr int kAllPartCells = kMaxTeams * kMaxQuads * kWarpSize + kQuad;
+
 /// A block's shared memory. At the end, the teams' parts replace the stages.
-struct SlabMemory {
+struct Memory {
   /// Lanes past the slab's end read past a stage or a part. What they sum is never used.
-  float cells[std::max(kStages * kStageCells, kMaxTeams* kMaxQuads* kWarpSize + kQuad)];
+  float cells[std::max(kStages * kStageCells, kAllPartCells)];
   Board boards[2];
-  Join joins[kMaxSlabFilters];
+  Join joins[kMaxFilters];
 };
 
-static_assert(sizeof(SlabMemory) <= kMaxSharedBytes, "every device has this much");
+static_assert(sizeof(Memory) <= kMaxSharedBytes, "every device has this much");
 
 /// Where the block's slab begins.
-struct SlabCorner {
-  __device__ __forceinline__ explicit SlabCorner(const SlabParams& params) {
+struct Corner {
+  __device__ __forceinline__ explicit Corner(const Params& params) {
     const auto [slab, band] = params.bands.divide(static_cast<int>(blockIdx.y));
     first_cell = slab * params.layout.slab_cells;
     left = band * params.layout.band_width;
@@ -86,7 +88,7 @@ struct SlabCorner {
   int left = 0;  ///< The band's first output column.
 };
 
-/// A barrier for the whole block, to which loaders and teams come from different parts.
+/// A barrier for the whole block, to which loaders and teams come from different places.
 __device__ __forceinline__ void meet() {
 #ifdef __CUDA_ARCH__
   asm volatile("barrier.sync 0;" ::: "memory");
@@ -108,4 +110,4 @@ __device__ __forceinline__ T kept(T value) {
   return value;
 }
 
-}  // namespace escort::cuda
+}  // namespace escort::cuda::slab

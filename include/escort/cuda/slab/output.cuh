@@ -3,15 +3,15 @@
 
 #include <cstdint>
 
-#include "escort/cuda/slab_params.cuh"
+#include "escort/cuda/slab/params.cuh"
 
-namespace escort::cuda {
+namespace escort::cuda::slab {
 
 /// Fills in one of the block's Joins.
-__device__ __forceinline__ void prepare_join(const SlabParams& params, int slot) {
+__device__ __forceinline__ void prepare_join(const Params& params, int slot) {
   const Slot given = params.slots[blockIdx.x * params.layout.filters + slot];
   const float* bias = params.tensors.epilogue.bias;
-  shared_memory<SlabMemory>()->joins[slot] = {
+  shared_memory<Memory>()->joins[slot] = {
       given.filter * params.output_height * params.output_width, given.first_part, given.parts,
       given.shifts, bias != nullptr && given.filter >= 0 ? __ldg(bias + given.filter) : 0};
 }
@@ -20,12 +20,12 @@ __device__ __forceinline__ void prepare_join(const SlabParams& params, int slot)
 template <int Quads>
 class Joiner {
  public:
-  __device__ __forceinline__ explicit Joiner(const SlabParams& params)
-      : cells_(pinned(shared_memory<SlabMemory>()->cells + threadIdx.x % kWarpSize)),
-        next_(pinned(shared_memory<SlabMemory>()->joins + threadIdx.x / kWarpSize)),
-        end_(pinned(shared_memory<SlabMemory>()->joins + params.layout.filters)),
+  __device__ __forceinline__ explicit Joiner(const Params& params)
+      : cells_(pinned(shared_memory<Memory>()->cells + threadIdx.x % kWarpSize)),
+        next_(pinned(shared_memory<Memory>()->joins + threadIdx.x / kWarpSize)),
+        end_(pinned(shared_memory<Memory>()->joins + params.layout.filters)),
         image_(kept(int64_t{blockIdx.z} * params.output_size)) {
-    const SlabCorner corner(params);
+    const Corner corner(params);
 #pragma unroll
     for (int q = 0; q < Quads; ++q) {
       const auto cell = static_cast<int>(q * kWarpSize + threadIdx.x % kWarpSize);
@@ -38,7 +38,7 @@ class Joiner {
   }
 
   /// The parts must all be stored.
-  __device__ __forceinline__ void finish(const SlabParams& params) {
+  __device__ __forceinline__ void finish(const Params& params) {
     const Epilogue epilogue = params.tensors.epilogue;
 #pragma unroll 1
     for (; next_ < end_; next_ += kLoaders / kWarpSize) {
@@ -107,4 +107,4 @@ class Joiner {
   int pixels_[Quads];  ///< Where each cell lies in a plane of the output, or -1 if it is no pixel.
 };
 
-}  // namespace escort::cuda
+}  // namespace escort::cuda::slab

@@ -3,15 +3,15 @@
 
 #include <cstdint>
 
-#include "escort/cuda/slab_params.cuh"
+#include "escort/cuda/slab/params.cuh"
 
-namespace escort::cuda {
+namespace escort::cuda::slab {
 
 /// A loader's crew, and where its cell lies in a plane of the input, which may be outside it.
 struct LoaderPlace {
-  __device__ __forceinline__ explicit LoaderPlace(const SlabParams& params)
+  __device__ __forceinline__ explicit LoaderPlace(const Params& params)
       : y(-params.pad_top), x(-params.pad_left) {
-    const SlabCorner corner(params);
+    const Corner corner(params);
     const auto [index, in_channel] = params.channel_cells.divide(static_cast<int>(threadIdx.x));
     crew = index;
     int cell = in_channel;
@@ -33,7 +33,7 @@ struct LoaderPlace {
 /// A loader's cell of several channels. It checks the border once; outside, it stores only zeros.
 class CellLoader {
  public:
-  __device__ __forceinline__ CellLoader(const SlabParams& params, const LoaderPlace& place)
+  __device__ __forceinline__ CellLoader(const Params& params, const LoaderPlace& place)
       : plane_bytes_(kept(params.plane * int64_t{sizeof(float)})),
         inside_(place.crew < params.layout.crews &&
                 static_cast<unsigned>(place.y) < static_cast<unsigned>(params.height) &&
@@ -95,7 +95,7 @@ class CellLoader {
 /// are posted at the third. A loader that has no order posts its last again, which no team reads.
 class BoardLoader {
  public:
-  __device__ __forceinline__ explicit BoardLoader(const SlabParams& params)
+  __device__ __forceinline__ explicit BoardLoader(const Params& params)
       : orders_(kept(params.schedule + threadIdx.x)),
         values_(kept(&params.nonzeros->value)),
         span_words_(kept(params.layout.teams / 2)),
@@ -137,7 +137,7 @@ __device__ __forceinline__ Cue load_cue(const int4* cues, unsigned index) {
 }
 
 /// Fills the stages and boards in turn, and meets the teams after each step.
-__device__ __forceinline__ void load_steps(const SlabParams& params) {
+__device__ __forceinline__ void load_steps(const Params& params) {
   const int4* cues = kept(reinterpret_cast<const int4*>(params.schedule));
   const Cue opening = load_cue(cues, 2 * blockIdx.x);
   const Cue first = load_cue(cues, 2 * blockIdx.x + 1);
@@ -150,7 +150,7 @@ __device__ __forceinline__ void load_steps(const SlabParams& params) {
   cells.fetch(first.channel);
   posts.fetch(first);
 
-  auto* memory = shared_memory<SlabMemory>();
+  auto* memory = shared_memory<Memory>();
   float* const last_cell = pinned(memory->cells + (kStages - 1) * kStageCells + threadIdx.x);
   float* cell = pinned(memory->cells + threadIdx.x);
   Board* board = pinned(memory->boards);
@@ -174,4 +174,4 @@ __device__ __forceinline__ void load_steps(const SlabParams& params) {
   meet();
 }
 
-}  // namespace escort::cuda
+}  // namespace escort::cuda::slab

@@ -1,11 +1,10 @@
 // How the slab kernel cuts a layer up. Plain C++.
 //
-// A block computes a slab: a run of cells of one band of one image, for some filters. The input
-// that it needs lies in shared memory as in the tiled kernel (see tiling.hpp), but with no
-// interleaving: one load fetches a quad of four consecutive cells. Such a load must be aligned, so
-// a team sums only nonzeros whose offsets leave the same remainder by four, which is its shift. Its
-// sums then lie that many cells to the right, and move back when the teams of a filter are added
-// up.
+// A block computes a slab: a run of cells of one band of one image, for some filters. Its input
+// lies in shared memory as in the tiled kernel (see ../tiling.hpp), but is not interleaved: one
+// load fetches a quad of four consecutive cells. Such a load must be aligned, so a team sums only
+// nonzeros whose offsets leave the same remainder by four, their shift. The team's sums are one
+// part of a filter's. They lie `shift` cells to the right, and move back when the parts are joined.
 #pragma once
 
 #include <algorithm>
@@ -14,7 +13,7 @@
 
 #include "escort/cuda/tiling.hpp"
 
-namespace escort::cuda {
+namespace escort::cuda::slab {
 
 inline constexpr int kQuad = 4;
 inline constexpr int kMaxQuads = 4;   ///< In a lane.
@@ -24,9 +23,9 @@ inline constexpr int kWarpTeams = kWarpSize / kTeamLanes;
 // A block's first threads are loaders. At each step, each fetches one nonzero and a few cells.
 inline constexpr int kLoaders = 384;
 inline constexpr int kLoaderCells = 8;
-inline constexpr int kMaxSlabThreads = 1024;
-inline constexpr int kMaxTeams = (kMaxSlabThreads - kLoaders) / kTeamLanes;
-inline constexpr int kMaxSlabFilters = 64;
+inline constexpr int kMaxThreads = 1024;
+inline constexpr int kMaxTeams = (kMaxThreads - kLoaders) / kTeamLanes;
+inline constexpr int kMaxFilters = 64;
 
 /// Teams read the last two stages while the loaders fill the third.
 inline constexpr int kStages = 3;
@@ -44,7 +43,7 @@ struct Slicing {
 };
 
 /// Everything that follows from a layer and a slicing.
-struct SlabLayout {
+struct Layout {
   int quads, teams, filter_blocks;
   int filters;  ///< The most that a block has.
   int bands, band_width, pitch;
@@ -66,14 +65,14 @@ struct SlabLayout {
 };
 
 /// A filter needs a team for each shift.
-constexpr int most_slab_filters(const SlabLayout& layout) {
-  return std::min(kMaxSlabFilters, layout.teams / layout.shifts);
+constexpr int most_filters(const Layout& layout) {
+  return std::min(kMaxFilters, layout.teams / layout.shifts);
 }
 
 namespace internal {
 
 /// Cuts a band into slabs that a team's quads cover, shifts included. False if they cannot fit.
-constexpr bool cut_slabs(const Shape& shape, SlabLayout& layout) {
+constexpr bool cut_slabs(const Shape& shape, Layout& layout) {
   const int64_t halo = (shape.window_height() - 1) / shape.stride_h * layout.pitch +
                        (shape.window_width() - 1) / shape.stride_w;
   if (halo >= kLoaders || shape.R * shape.S > kLoaders) return false;
@@ -115,7 +114,7 @@ constexpr bool cut_slabs(const Shape& shape, SlabLayout& layout) {
 }  // namespace internal
 
 /// The layout, or nothing if it would pass a limit of the kernel or the device.
-constexpr std::optional<SlabLayout> make_layout(const Shape& shape, const Slicing& slicing) {
+constexpr std::optional<Layout> make_layout(const Shape& shape, const Slicing& slicing) {
   const auto within = [](int value, int step, int64_t most) {
     return value >= step && value <= most && value % step == 0;
   };
@@ -125,7 +124,7 @@ constexpr std::optional<SlabLayout> make_layout(const Shape& shape, const Slicin
       !within(slicing.filter_blocks, 1, shape.group_filters())) {
     return std::nullopt;
   }
-  SlabLayout layout{};
+  Layout layout{};
   layout.quads = slicing.quads;
   layout.teams = slicing.teams;
   layout.filter_blocks = slicing.filter_blocks;
@@ -133,9 +132,9 @@ constexpr std::optional<SlabLayout> make_layout(const Shape& shape, const Slicin
   layout.band_width = static_cast<int>(ceil_div(shape.F, slicing.bands));
   layout.bands = static_cast<int>(ceil_div(shape.F, layout.band_width));
   layout.pitch = static_cast<int>(
-      round_up(internal::tile_pitch(shape, layout.band_width), slicing.rounded ? kQuad : 1));
+      round_up(cuda::internal::tile_pitch(shape, layout.band_width), slicing.rounded ? kQuad : 1));
   layout.phases_across = static_cast<int>(std::min(shape.window_width(), shape.stride_w));
-  if (!internal::cut_slabs(shape, layout) || layout.filters > most_slab_filters(layout)) {
+  if (!internal::cut_slabs(shape, layout) || layout.filters > most_filters(layout)) {
     return std::nullopt;
   }
   layout.step_channels = static_cast<int>(
@@ -144,4 +143,4 @@ constexpr std::optional<SlabLayout> make_layout(const Shape& shape, const Slicin
   return layout;
 }
 
-}  // namespace escort::cuda
+}  // namespace escort::cuda::slab

@@ -1,5 +1,5 @@
 // The slab kernel's estimated cycles, and the slicing that they choose. Plain C++. The constants
-// are fitted to a simulated Ampere GPU, as in cost.hpp.
+// are fitted to a simulated Ampere GPU, as in ../cost.hpp.
 #pragma once
 
 #include <algorithm>
@@ -7,46 +7,46 @@
 #include <limits>
 
 #include "escort/cuda/cost.hpp"
-#include "escort/cuda/schedule.hpp"
+#include "escort/cuda/slab/schedule.hpp"
 
-namespace escort::cuda {
+namespace escort::cuda::slab {
 namespace internal {
 
 /// A block's nonzeros and steps, if the nonzeros are evenly spread.
-struct SlabLoad {
-  SlabLoad(const Workload& work, const SlabLayout& layout)
+struct BlockLoad {
+  BlockLoad(const Workload& work, const Layout& layout)
       : nonzeros(ceil_div(work.nnz * layout.filters, work.shape.M)),
         steps(planned_steps(work.shape, layout, nonzeros)) {}
 
   int64_t nonzeros, steps;
 };
 
-inline int64_t schedule_bytes(const Workload& work, const SlabLayout& layout) {
+inline int64_t schedule_bytes(const Workload& work, const Layout& layout) {
   const ScheduleMap map(work.shape, layout);
   const int64_t step_words = layout.teams / 2 + int64_t{sizeof(Cue) / 4};
-  return 4 * (map.steps + work.nnz + map.blocks * SlabLoad(work, layout).steps * step_words);
+  return 4 * (map.steps + work.nnz + map.blocks * BlockLoad(work, layout).steps * step_words);
 }
 
 }  // namespace internal
 
-inline double slab_cycles(const Workload& work, const SlabLayout& layout) {
+inline double estimate_cycles(const Workload& work, const Layout& layout) {
+  using cuda::internal::ratio;
   const Shape& shape = work.shape;
-  const internal::SlabLoad load(work, layout);
+  const internal::BlockLoad load(work, layout);
   const int64_t staged = std::max(shape.group_channels(), (load.steps - 1) * layout.step_channels);
   // A warp's load touches one more sector for each run of consecutive inputs.
   const bool broken = layout.bands > 1 || shape.stride_w > 1;
-  const double runs = 1 + (broken ? internal::ratio(kWarpSize, layout.pitch) : 0);
+  const double runs = 1 + (broken ? ratio(kWarpSize, layout.pitch) : 0);
   const int64_t inputs = std::min<int64_t>(layout.channel_cells, shape.H * shape.W);
-  const double sectors =
-      internal::ratio(staged * inputs * std::min<int64_t>(shape.stride_w, 8), 8) +
-      internal::ratio(staged * layout.channel_cells, kWarpSize) * runs;
+  const double sectors = ratio(staged * inputs * std::min<int64_t>(shape.stride_w, 8), 8) +
+                         ratio(staged * layout.channel_cells, kWarpSize) * runs;
   const auto steps = static_cast<double>(load.steps);
   const auto turns = static_cast<double>(ceil_div(layout.filters, kLoaders / kWarpSize));
 
   const double busy = 0.4 * sectors + 1.3 * static_cast<double>(load.nonzeros * layout.quads) +
                       (6 + 3 * steps) * layout.teams;
-  const double waiting = 2100 + 195 * steps + 45 * internal::ratio(load.nonzeros, layout.teams) +
-                         80 * turns * layout.quads;
+  const double waiting =
+      2100 + 195 * steps + 45 * ratio(load.nonzeros, layout.teams) + 80 * turns * layout.quads;
 
   const int64_t each =
       ceil_div(work.batch * shape.groups * layout.filter_blocks * layout.slabs * layout.bands,
@@ -67,7 +67,7 @@ inline Slicing choose_slicing(const Workload& work, int64_t most_bytes) {
   double least = std::numeric_limits<double>::infinity();
   const auto with_teams = [&](Slicing slicing) {
     for (; const auto layout = make_layout(shape, slicing); slicing.teams -= kWarpTeams) {
-      const double cycles = slab_cycles(work, *layout);
+      const double cycles = estimate_cycles(work, *layout);
       if (cycles >= least || internal::schedule_bytes(work, *layout) > most_bytes) continue;
       least = cycles;
       best = slicing;
@@ -78,7 +78,7 @@ inline Slicing choose_slicing(const Workload& work, int64_t most_bytes) {
     if (!layout) return;
     // As many as the least or the next number of waves has room for.
     const int64_t places = work.batch * shape.groups * layout->slabs * layout->bands;
-    const int64_t fewest = ceil_div(shape.group_filters(), most_slab_filters(*layout));
+    const int64_t fewest = ceil_div(shape.group_filters(), most_filters(*layout));
     const int64_t waves = ceil_div(fewest * places, work.chip.multiprocessors);
     for (const int64_t room : {waves, waves + 1}) {
       slicing.filter_blocks = static_cast<int>(
@@ -98,4 +98,4 @@ inline Slicing choose_slicing(const Workload& work, int64_t most_bytes) {
   return best;
 }
 
-}  // namespace escort::cuda
+}  // namespace escort::cuda::slab

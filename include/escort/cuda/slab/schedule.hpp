@@ -15,9 +15,9 @@
 #include <utility>
 #include <vector>
 
-#include "escort/cuda/slicing.hpp"
+#include "escort/cuda/slab/slicing.hpp"
 
-namespace escort::cuda {
+namespace escort::cuda::slab {
 
 /// What the loaders need to know at one step. They fetch orders a step early, so a block's first
 /// Cue belongs to no step: it names the first orders, and its `next` is the number of steps.
@@ -41,7 +41,7 @@ static_assert(kLoaders < 1 << (16 - kCountBits), "a span can name any order");
 
 /// The steps that a block's nonzeros should take. Of several, each leaves room for uneven channels
 /// and for orders that are put off to it.
-constexpr int64_t planned_steps(const Shape& shape, const SlabLayout& layout, int64_t nonzeros) {
+constexpr int64_t planned_steps(const Shape& shape, const Layout& layout, int64_t nonzeros) {
   return std::max(ceil_div(shape.group_channels(), layout.step_channels),
                   nonzeros <= kLoaders ? 1 : ceil_div(nonzeros, kLoaders * 5 / 6));
 }
@@ -57,7 +57,7 @@ inline constexpr int kMaxParts = 16;
 
 /// Where a schedule's tables begin, in words.
 struct ScheduleMap {
-  constexpr ScheduleMap(const Shape& shape, const SlabLayout& layout)
+  constexpr ScheduleMap(const Shape& shape, const Layout& layout)
       : blocks(shape.groups * layout.filter_blocks),
         slots(blocks * 2 * int64_t{sizeof(Cue) / 4}),
         parts(slots + blocks * layout.filters * int64_t{sizeof(Slot) / 4}),
@@ -74,7 +74,7 @@ class BlockScheduler {
  public:
   /// `rows` come from pack_rows().
   BlockScheduler(const Shape& shape, const Csr& csr, const std::vector<Row>& rows,
-                 const SlabLayout& layout, int64_t block)
+                 const Layout& layout, int64_t block)
       : shape_(shape), layout_(layout), block_(block) {
     form_lists(csr, rows);
     split_lists();
@@ -280,7 +280,7 @@ class BlockScheduler {
   static constexpr int kShortPart = 6;
 
   const Shape& shape_;
-  const SlabLayout& layout_;
+  const Layout& layout_;
   int64_t block_;
   std::vector<Slot> slots_;
   std::vector<List> lists_;
@@ -306,4 +306,4 @@ inline std::vector<uint32_t> pack_schedule(const Shape& shape, const Csr& csr,
   return words;
 }
 
-}  // namespace escort::cuda
+}  // namespace escort::cuda::slab
