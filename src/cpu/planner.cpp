@@ -171,10 +171,9 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
     // The slide kernel reads its kept sums in order, which the hardware prefetches.
     const double keep = 0.5 + (slides ? 1 : 2.5) * line;
     // A narrow tile of many rows scatters its lines, the more so on a map too wide for L1.
-    const double scatter = rows == 1 || spans_row ? 0
-                           : !slides              ? 7
-                           : shape_.F > kWideMap  ? 5 * rows
-                                                  : 0;
+    const double wide = shape_.F > kWideMap ? 1 : 0;
+    const double narrow = slides ? 5 * rows * wide : 7 + 5 * wide;
+    const double scatter = rows == 1 || spans_row ? 0 : narrow;
     const double store = (slides ? 6 * moves : 3 + 3 * moves) + scatter / tile.width;
     const double filter = parts * blocks * visit + ((parts * blocks - 1) * keep + store) * vectors;
     const double channel = real(panel_rows(tile.family, rows) * width) * pack;

@@ -123,7 +123,7 @@ TEST_CASE("Strides and dilations and pads far larger than the map are right") {
   CHECK(fault_on_any_kernel(seeded_call(conv, 0.2, 2)) == kNoFault);
 }
 
-TEST_CASE("A filter larger than the map is right where its edges meet only padding") {
+TEST_CASE("A filter larger than the map is right where its edges meet only padding", "[host]") {
   ESCORT_NEED_BACKEND();
   const escortConvDesc_t conv =
       GENERATE(square_conv(20, 1, 6, 3), square_conv(8, 2, 6, 3, 2), square_conv(4, 2, 6, 7, 1, 2),
