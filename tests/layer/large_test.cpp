@@ -25,7 +25,7 @@ TEST_CASE("A batch too large for the caches is right on any number of threads", 
   // Several blocks, several passes, several sections, several parts, and bands that several tiles
   // share.
   const auto [conv, sparsity] = GENERATE(table<escortConvDesc_t, double>({
-      {square_conv(700, 21, 10, 1), 0.9},
+      {square_conv(500, 21, 32, 1), 0.8},
       {square_conv(6, 21, 2100, 1), 0.8},
       {square_conv(96, 24, 96, 3, 1, 24), 0.7},
       {square_conv(70, 21, 2, 3, 1, 1, 12), 0.8},
