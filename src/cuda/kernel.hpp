@@ -22,10 +22,12 @@ enum class Family { kAny, kPaper, kTemplate, kGenerated };
 
 class Kernel;
 
+using Setting = std::variant<std::monostate, Tiling, window::Tiling, Sharing, slab::Slicing>;
+
 /// A kernel and how to launch it.
 struct Choice {
   const Kernel* kernel = nullptr;
-  std::variant<std::monostate, Tiling, window::Tiling, Sharing, slab::Slicing> setting{};
+  Setting setting{};
   double cycles = std::numeric_limits<double>::infinity();  ///< Estimated.
 };
 
@@ -38,9 +40,15 @@ class ChoiceSink {
   ~ChoiceSink() = default;
 };
 
-/// Makes a kernel's own form of the weights, for every batch. Nothing means that the kernel
-/// declines them. Kernels that name one function share its result.
-using Packer = std::vector<uint32_t> (*)(const Shape& shape, const Csr& csr, const Chip& chip);
+/// A kernel's own form of the weights, for every batch. No words mean that the kernel declines
+/// them.
+struct Packed {
+  std::vector<uint32_t> words;
+  Setting setting{};  ///< If the words serve only one.
+};
+
+/// Kernels that name one function share its result.
+using Packer = Packed (*)(const Shape& shape, const Csr& csr, const Chip& chip);
 
 /// Everything that one launch needs.
 struct Launch {
@@ -68,6 +76,9 @@ class Kernel {
   [[nodiscard]] virtual Packer packer() const { return nullptr; }
   /// Offers the sensible ways to run a supported layer. There may be none at this batch.
   virtual void propose(const Workload& workload, ChoiceSink& sink) const = 0;
+  /// Stands in for propose() where the packer has fixed the setting.
+  virtual void propose_packed(const Workload& /*workload*/, const Setting& /*setting*/,
+                              ChoiceSink& /*sink*/) const {}
   /// Puts the code on the current device. CUDA would otherwise do so at the first launch, which
   /// may allocate and wait.
   [[nodiscard]] virtual cudaError_t load() const = 0;

@@ -136,20 +136,12 @@ class DirectKernel final : public Kernel {
   }
 };
 
-/// The slab kernel's share of the memory that weights may take.
-int64_t schedule_limit(const Workload& work) { return 6 * work.nnz + 40 * work.shape.M; }
-
-/// One schedule serves every batch, so it is sliced for the batch that needs it most.
-slab::Slicing single_image_slicing(Workload work) {
-  work.batch = 1;
-  return slab::choose_slicing(work, schedule_limit(work));
-}
-
-std::vector<uint32_t> pack_slabs(const Shape& shape, const Csr& csr, const Chip& chip) {
-  const Workload work{shape, csr.nnz(), 1, chip};
-  std::vector<uint32_t> words = slab::pack_schedule(shape, csr, single_image_slicing(work));
-  if (static_cast<int64_t>(words.size() * sizeof(uint32_t)) > schedule_limit(work)) words.clear();
-  return words;
+/// One schedule serves every batch, so it is sliced for a single image, which needs it most.
+Packed pack_slabs(const Shape& shape, const Csr& csr, const Chip& chip) {
+  // What the weights' budget leaves beside the plain nonzeros and the window kernel's form.
+  const int64_t most_bytes = 6 * csr.nnz() + 34 * shape.M;
+  const slab::Slicing slicing = slab::choose_slicing({shape, csr.nnz(), 1, chip}, most_bytes);
+  return {slab::pack_schedule(shape, csr, slicing), slicing};
 }
 
 /// Only the row with the schedule's quads offers anything.
@@ -160,10 +152,11 @@ class SlabKernel final : public Kernel {
 
   [[nodiscard]] bool supports(const Shape& shape) const override { return fits_32_bits(shape); }
   [[nodiscard]] Packer packer() const override { return pack_slabs; }
-  void propose(const Workload& workload, ChoiceSink& sink) const override {
-    if (workload.batch > kMaxGridY) return;
-    const slab::Slicing slicing = single_image_slicing(workload);
-    if (slicing.quads != Quads) return;
+  void propose(const Workload& /*workload*/, ChoiceSink& /*sink*/) const override {}
+  void propose_packed(const Workload& workload, const Setting& setting,
+                      ChoiceSink& sink) const override {
+    const auto& slicing = std::get<slab::Slicing>(setting);
+    if (slicing.quads != Quads || workload.batch > kMaxGridY) return;
     sink.offer({this, slicing,
                 slab::estimate_cycles(workload, *slab::make_layout(workload.shape, slicing))});
   }

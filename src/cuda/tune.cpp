@@ -32,7 +32,7 @@ std::vector<Choice> shortlist(const Weights& weights, int64_t batch) {
   for (const Kernel* kernel : weights.kernels()) {
     if (!weights.allows(*kernel)) continue;
     Collector collector;
-    kernel->propose(weights.workload(batch), collector);
+    weights.propose(*kernel, batch, collector);
     std::vector<Choice>& own = collector.choices;
     sort_by_estimate(own);
     // Settings with one estimate are the same launch.

@@ -20,10 +20,8 @@ Weights::Weights(const Shape& shape, const Csr& csr, Chip chip, Family family, c
       nonzeros_(pack_nonzeros(csr), stream) {
   for (const auto& kernel : kernel_table()) {
     if (!kernel->supports(shape)) continue;
-    if (const Packer pack = kernel->packer(); pack != nullptr) {
-      if (packed_.count(pack) == 0) packed_.try_emplace(pack, pack(shape, csr, chip), stream);
-      if (packed_.at(pack).size() == 0) continue;
-    }
+    const Packer pack = kernel->packer();
+    if (pack != nullptr && (family == Family::kPaper || !add_form(pack, csr, stream))) continue;
     check(kernel->load(), "load a kernel");
     kernels_.push_back(kernel.get());
     if (family == Family::kPaper && kernel->family() == Family::kPaper) {
@@ -32,9 +30,22 @@ Weights::Weights(const Shape& shape, const Csr& csr, Chip chip, Family family, c
   }
 }
 
+bool Weights::add_form(Packer pack, const Csr& csr, cudaStream_t stream) {
+  const auto [place, fresh] = packed_.try_emplace(pack);
+  if (fresh) {
+    const Packed packed = pack(shape(), csr, chip_);
+    // The most that stretched weights are promised to take.
+    const int64_t room = 16 * nnz() + 64 * (shape().M + 1) - bytes();
+    if (static_cast<int64_t>(packed.words.size() * sizeof(uint32_t)) <= room) {
+      place->second = {{packed.words, stream}, packed.setting};
+    }
+  }
+  return place->second.words.size() != 0;
+}
+
 int64_t Weights::bytes() const {
   size_t bytes = rows_.bytes() + nonzeros_.bytes() + stretched_.bytes();
-  for (const auto& [pack, words] : packed_) bytes += words.bytes();
+  for (const auto& [pack, form] : packed_) bytes += form.words.bytes();
   return static_cast<int64_t>(bytes);
 }
 
@@ -57,9 +68,18 @@ bool Weights::allows(const Kernel& kernel) const {
                                       : &kernel == &general_kernel();
 }
 
+void Weights::propose(const Kernel& kernel, int64_t batch, ChoiceSink& sink) const {
+  const auto form = packed_.find(kernel.packer());
+  if (form == packed_.end() || std::holds_alternative<std::monostate>(form->second.setting)) {
+    kernel.propose(workload(batch), sink);
+  } else {
+    kernel.propose_packed(workload(batch), form->second.setting, sink);
+  }
+}
+
 Choice Weights::best_of(const Kernel& kernel, int64_t batch) const {
   Cheapest cheapest;
-  kernel.propose(workload(batch), cheapest);
+  propose(kernel, batch, cheapest);
   return cheapest.best;
 }
 
@@ -71,7 +91,7 @@ Choice Weights::choose(int64_t batch) const {
   }
   Cheapest cheapest;
   for (const Kernel* kernel : kernels_) {
-    if (allows(*kernel)) kernel->propose(workload(batch), cheapest);
+    if (allows(*kernel)) propose(*kernel, batch, cheapest);
   }
   recent_[oldest_++ % recent_.size()] = {batch, cheapest.best};
   return cheapest.best;
@@ -95,7 +115,7 @@ void Weights::run(const Choice& choice, const Tensors& tensors, cudaStream_t str
                   Workspace& workspace) const {
   const auto& nonzeros = choice.kernel->family() == Family::kPaper ? stretched_ : nonzeros_;
   const Packer pack = choice.kernel->packer();
-  const uint32_t* packed = pack == nullptr ? nullptr : packed_.at(pack).data();
+  const uint32_t* packed = pack == nullptr ? nullptr : packed_.at(pack).words.data();
   choice.kernel->run({shape(),
                       nnz(),
                       choice,

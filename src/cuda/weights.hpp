@@ -37,6 +37,8 @@ class Weights final : public PackedWeights {
   [[nodiscard]] Workload workload(int64_t batch) const { return {shape(), nnz(), batch, chip_}; }
   /// Whether a kernel may be chosen unasked. The paper's is a baseline, and needs scratch memory.
   [[nodiscard]] bool allows(const Kernel& kernel) const;
+  /// Offers the ways in which one of kernels() can run this batch.
+  void propose(const Kernel& kernel, int64_t batch, ChoiceSink& sink) const;
   /// A kernel's best setting by the estimates. It names no kernel if there is none.
   [[nodiscard]] Choice best_of(const Kernel& kernel, int64_t batch) const;
   /// What was kept for this batch, or else the default. Allocates nothing; any thread may call it.
@@ -52,6 +54,15 @@ class Weights final : public PackedWeights {
            Workspace& workspace) const;
 
  private:
+  /// A Packed on the device.
+  struct Form {
+    DeviceArray<uint32_t> words;
+    Setting setting;
+  };
+
+  /// Makes the packer's form unless it exists. False if there is none, or no room for it.
+  bool add_form(Packer pack, const Csr& csr, cudaStream_t stream);
+
   Chip chip_;
   Family family_;
   std::vector<const Kernel*> kernels_;
@@ -61,7 +72,7 @@ class Weights final : public PackedWeights {
   DeviceArray<Row> rows_;
   DeviceArray<Nonzero> nonzeros_;
   DeviceArray<Nonzero> stretched_;  ///< Made only for the paper's kernel.
-  std::map<Packer, DeviceArray<uint32_t>> packed_;
+  std::map<Packer, Form> packed_;
   std::map<int64_t, Choice> kept_;
 
   // The defaults at the latest batches, since finding one takes longer than a launch.

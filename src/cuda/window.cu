@@ -43,7 +43,7 @@ class WindowKernel final : public Kernel {
   }
 
  private:
-  static std::vector<uint32_t> pack(const Shape& shape, const Csr& csr, const Chip& chip) {
+  static Packed pack(const Shape& shape, const Csr& csr, const Chip& chip) {
     // A batch that fills the device many times, for which this kernel is made.
     const int64_t batch = ceil_div(int64_t{chip.multiprocessors} << 16, shape.E * shape.F);
     const Workload work{shape, csr.nnz(), batch, chip};
@@ -52,7 +52,7 @@ class WindowKernel final : public Kernel {
     };
     const auto own = rank(Tile::shape());
     if (std::isinf(own.first) || ((rank(Rivals::shape()) < own) || ...)) return {};
-    return window::pack(shape, csr, Tile::kSeats);
+    return {window::pack(shape, csr, Tile::kSeats)};
   }
 };
 

@@ -123,9 +123,25 @@ TEST_CASE("The default gives most multiprocessors a block at batch 1 and tiles a
     CHECK_THAT(weights.kernel_name(handle, 128), contains("tiled") || contains("window"));
     const Buffer input(handle, shape.input_size());
     Buffer output(handle, shape.output_size());
+    if (shape.H == 14) CHECK_THAT(weights.kernel_name(handle, 1), contains("slab"));
     settings->last_blocks = 1;
     weights.forward(handle, 1, input.data(), output.data());
     CHECK(4 * gridDim.x * gridDim.y * gridDim.z >= 3U * settings->multiprocessors);
+  }
+}
+
+TEST_CASE("Kernels' own forms never take weights past their promised size") {
+  const KernelFamily family(GENERATE(as<const char*>(), "", "paper"));
+  const Handle handle(ESCORT_BACKEND_CUDA);
+  // With few filters and nonzeros, a form's tables weigh most.
+  for (const int filters : {8, 9, 12, 40}) {
+    for (unsigned rarity = 2; rarity < 30; ++rarity) {
+      CAPTURE(filters, rarity);
+      const std::vector<float> dense = whole_numbers(int64_t{filters} * 28 * 9, 1, rarity);
+      const escortWeightsInfo_t info =
+          Weights(handle, make_conv(28, 13, 37, filters, 3), dense.data()).info();
+      CHECK(info.bytes <= 16 * info.nnz + 64 * (filters + 1));
+    }
   }
 }
 
@@ -137,7 +153,7 @@ void check_settings(const Case& layer, std::mt19937& random, std::map<std::strin
   cuda::Weights& weights = inside(loaded.weights);
   for (const cuda::Kernel* kernel : weights.kernels()) {
     Collector collector;
-    kernel->propose(weights.workload(layer.batch), collector);
+    weights.propose(*kernel, layer.batch, collector);
     if (collector.choices.empty()) continue;
     for (const Order order : {Order::kAscending, Order::kDescending}) {
       const ScopedSettings settings(order);
