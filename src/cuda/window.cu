@@ -26,9 +26,11 @@ class WindowKernel final : public Kernel {
   }
   [[nodiscard]] Packer packer() const override { return pack; }
   void propose(const Workload& workload, ChoiceSink& sink) const override {
+    // On a GPU a jump also waits for its table, which the simulator leaves out.
+    constexpr double kCaution = 1.1;
     window::for_each_tiling(workload, Tile::shape(),
                             [&](const window::Tiling& tiling, double cycles) {
-                              sink.offer({this, tiling, cycles});
+                              sink.offer({this, tiling, cycles * kCaution});
                             });
   }
   [[nodiscard]] cudaError_t load() const override {
@@ -66,7 +68,7 @@ void add(KernelTable& table) {
 void add_window_kernels(KernelTable& table) {
   // Rows, columns, seats, cells, channels ahead. Each fills most of a thread's 255 registers.
   add<Filter<3>, window::Tile<4, 7, 6, 2, 2>, window::Tile<2, 7, 12, 1, 4>>(table);
-  add<Filter<5>, window::Tile<4, 7, 3, 3, 1>>(table);
+  add<Filter<5>, window::Tile<4, 7, 4, 3, 1>>(table);
 }
 
 }  // namespace escort::cuda

@@ -31,6 +31,31 @@ __device__ __forceinline__ T* pinned(T* pointer) {
 #endif
 }
 
+/// The same value, which the compiler must now keep in a register and not compute again in a loop.
+template <class T>
+__device__ __forceinline__ T kept(T value) {
+#ifdef __CUDA_ARCH__
+  if constexpr (sizeof(T) == sizeof(int64_t)) {
+    asm volatile("" : "+l"(value));
+  } else {
+    asm volatile("" : "+r"(value));
+  }
+#endif
+  return value;
+}
+
+/// base + index, in one instruction and at this point. The compiler would widen the index before
+/// the loop, and hold it in two registers.
+template <class T>
+__device__ __forceinline__ T* element(T* base, int index) {
+#ifdef __CUDA_ARCH__
+  asm volatile("mad.wide.s32 %0, %1, %3, %2;" : "=l"(base) : "r"(index), "l"(base), "n"(sizeof(T)));
+  return base;
+#else
+  return base + index;
+#endif
+}
+
 /// Divides values from 0 to 2^31 - 1 with a multiplication (Granlund and Montgomery, 1994).
 class Divisor {
  public:
@@ -56,6 +81,11 @@ class Divisor {
   unsigned factor_ = 0;
   int shift_ = 0;
 };
+
+/// Whether there is an activation.
+inline bool has_bounds(const Epilogue& epilogue) {
+  return epilogue.low != Epilogue{}.low || epilogue.high != Epilogue{}.high;
+}
 
 /// The activation. Unlike fminf and fmaxf, it passes a NaN on.
 __device__ __forceinline__ float activate(const Epilogue& epilogue, float value) {

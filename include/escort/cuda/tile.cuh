@@ -37,7 +37,7 @@ struct TiledParams {
               const Tensors& given)
       : weights(packed),
         tensors(given),
-        clamps(given.epilogue.low != Epilogue{}.low || given.epilogue.high != Epilogue{}.high),
+        clamps(has_bounds(given.epilogue)),
         pass_size(layout.pass_channels * shape.H * shape.W),
         input_size(static_cast<int>(shape.input_size())),
         output_size(static_cast<int>(shape.output_size())),

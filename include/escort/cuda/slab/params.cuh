@@ -97,17 +97,4 @@ __device__ __forceinline__ void meet() {
 #endif
 }
 
-/// The same value, which the compiler must now keep in a register and not compute again in a loop.
-template <class T>
-__device__ __forceinline__ T kept(T value) {
-#ifdef __CUDA_ARCH__
-  if constexpr (sizeof(T) == sizeof(int64_t)) {
-    asm volatile("" : "+l"(value));
-  } else {
-    asm volatile("" : "+r"(value));
-  }
-#endif
-  return value;
-}
-
 }  // namespace escort::cuda::slab

@@ -51,7 +51,7 @@ struct Tiling {
 struct Layout {
   int across, down, pitch;
   int line;          ///< Consecutive lanes in one row or column of tiles.
-  int output_pitch;  ///< Floats from row to row, when a slot holds a filter's sums.
+  int output_pitch;  ///< The pitch when a slot holds a filter's sums.
   int period;
   int bands;  ///< Side by side in an image.
   int chunk;  ///< Channels from one barrier to the next. The ring holds twice as many.
@@ -92,7 +92,8 @@ constexpr std::optional<Layout> make_layout(const Shape& shape, const TileShape&
   layout.pitch = tiling.pitch;
   layout.line = tile.lanes_run_down() ? kWarpSize / tiling.across : tiling.across;
   const int width = tiling.across * tile.columns;
-  layout.output_pitch = width | 1;  // Odd, which spreads the tiles over the banks.
+  // Spare columns spread the tiles over the banks.
+  layout.output_pitch = tiling.across % 4 == 0 ? width + 2 : width | 1;
   // The last window may reach past the pitch, into one more pair of rows.
   const int reach = static_cast<int>(width + shape.S - 1);
   const int pairs = reach > cells ? 0 : (cells - reach) / tiling.pitch + 1;

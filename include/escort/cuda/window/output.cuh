@@ -20,8 +20,9 @@ class Pixels {
     int places[kEach];
 #pragma unroll
     for (int k = 0; k < kEach; ++k) {
-      const auto [row, column] =
-          params.output_pitch.divide(k * kThreads + static_cast<int>(threadIdx.x));
+      const int index = k * kThreads + static_cast<int>(threadIdx.x);
+      const auto [pair, column] = params.output_pitch.divide(index / 2);
+      const int row = 2 * pair + index % 2;
       const auto [n, y] = params.period.divide(block.top + row);
       const int x = block.left + column;
       const bool real = row < params.down * Tile::kRows && column < params.band_width &&
@@ -33,14 +34,18 @@ class Pixels {
 #pragma unroll
     for (int k = 0; k < kEach; ++k) table[k * kThreads + threadIdx.x] = places[k];
     __syncthreads();
-    table = pinned(table + threadIdx.x % kWarpSize);
+    const int2* own = pinned(reinterpret_cast<const int2*>(table) + threadIdx.x % kWarpSize);
 #pragma unroll
-    for (int k = 0; k < kCount; ++k) places_[k] = table[k * kWarpSize];
+    for (int k = 0; k < kCount; k += 2) {
+      const int2 both = own[k / 2 * kWarpSize];
+      places_[k] = both.x;
+      places_[k + 1] = both.y;
+    }
   }
 
   /// Adds the residual to the sums in `slot`, applies the activation, and stores them from element
   /// `plane` of the output on.
-  __device__ __forceinline__ void store(const Params& params, const float* slot,
+  __device__ __forceinline__ void store(const Params& params, const Cell* slot,
                                         int64_t plane) const {
     const Epilogue& epilogue = params.tensors.epilogue;
     slot = pinned(slot + threadIdx.x % kWarpSize);
@@ -49,7 +54,11 @@ class Pixels {
       const int* places = places_ + first;
       float values[kBatch];
 #pragma unroll
-      for (int k = 0; k < kBatch; ++k) values[k] = slot[(first + k) * kWarpSize];
+      for (int k = 0; k < kBatch; k += 2) {
+        const Cell cell = slot[(first + k) / 2 * kWarpSize];
+        values[k] = cell.of[0];
+        values[k + 1] = cell.of[1];
+      }
       // The residual may be the output, so its loads overlap only if they come before the stores.
       if (epilogue.residual != nullptr) {
         const float* residual = epilogue.residual + plane;
@@ -77,7 +86,7 @@ class Pixels {
 
  private:
   static constexpr int kBatch = kWarps;
-  /// Enough for a tile and the column that makes the pitch odd.
+  /// Enough for a tile and its share of the pitch's spare columns.
   static constexpr int kCount = (Tile::kRows * (Tile::kColumns + 1) + kBatch - 1) / kBatch * kBatch;
   static_assert(kCount * kWarpSize * sizeof(float) <= Tile::kSlotBytes, "a slot holds a filter");
 
@@ -90,19 +99,20 @@ __device__ __forceinline__ void store_sums(const Params& params, const Sums<Filt
   const Block<Tile> block(params);
   const Pixels<Tile> pixels(params, block);
   const unsigned warp = threadIdx.x / kWarpSize;
-  auto* slot = reinterpret_cast<float*>(Tile::ring() + warp * Tile::kSlotBytes);
+  auto* slot = reinterpret_cast<Cell*>(Tile::ring() + warp * Tile::kSlotBytes);
   const auto [down, across] = tile_of_lane<Tile>(params);
-  float* rows[Tile::kRows];
+  const Member* seats = Tile::desk().seats;
+  Cell* pairs[Tile::kRows / 2];
 #pragma unroll
-  for (int y = 0; y < Tile::kRows; ++y) {
-    rows[y] = pinned(slot + (down * Tile::kRows + y) * params.output_pitch.value() +
-                     across * Tile::kColumns);
+  for (int y = 0; y < Tile::kRows / 2; ++y) {
+    pairs[y] = pinned(slot + (down * Tile::kRows / 2 + y) * params.output_pitch.value() +
+                      across * Tile::kColumns);
   }
 #pragma unroll 1
   for (int seat = 0; seat < Tile::kSeats; ++seat) {
-    const int filter = Tile::desk().seats[seat].filter;
+    const int filter = seats[seat].filter;
     if (filter < 0) break;
-    sums.write(seat, rows);
+    sums.write(seat, pairs);
     __syncwarp();
     pixels.store(params, slot,
                  int64_t{block.image} * params.output_size +

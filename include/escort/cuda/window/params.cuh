@@ -33,7 +33,8 @@ struct Tile {
   static_assert(kWarps * sizeof(Desk) == kRingAt, "the ring follows the desks");
 
   static __device__ __forceinline__ Desk& desk() {
-    return shared_memory<Desk>()[threadIdx.x / kWarpSize];
+    // The shuffle shows the assembler that all the lanes read the same posts, and so jump as one.
+    return shared_memory<Desk>()[__shfl_sync(kWholeWarp, threadIdx.x / kWarpSize, 0)];
   }
   static __device__ __forceinline__ char* ring() { return shared_memory<char>() + kRingAt; }
 };
@@ -42,26 +43,6 @@ struct Tile {
 struct alignas(kCellBytes) Cell {
   float of[2];
 };
-
-/// The same value, which the compiler must now keep in a register instead of deriving it again.
-__device__ __forceinline__ int kept(int value) {
-#ifdef __CUDA_ARCH__
-  asm volatile("" : "+r"(value));
-#endif
-  return value;
-}
-
-/// base + index, in one instruction and at this point. The compiler would widen the index before
-/// the loop, and hold it in two registers.
-template <class T>
-__device__ __forceinline__ T* element(T* base, int index) {
-#ifdef __CUDA_ARCH__
-  asm volatile("mad.wide.s32 %0, %1, %3, %2;" : "=l"(base) : "r"(index), "l"(base), "n"(sizeof(T)));
-  return base;
-#else
-  return base + index;
-#endif
-}
 
 /// A Shape and a Layout in the form that the kernel wants.
 struct Params {
@@ -72,7 +53,7 @@ struct Params {
         members(reinterpret_cast<const Member*>(weights.packed + Parts(shape, tile.seats).members)),
         steps(reinterpret_cast<const Step*>(weights.packed + Parts(shape, tile.seats).steps)),
         tensors(given),
-        clamps(given.epilogue.low != Epilogue{}.low || given.epilogue.high != Epilogue{}.high),
+        clamps(has_bounds(given.epilogue)),
         spare(static_cast<unsigned>(weights.nnz)),
         batch(static_cast<int>(given.batch)),
         input_size(static_cast<int>(shape.input_size())),
@@ -122,7 +103,8 @@ struct Params {
 template <class Tile>
 struct Block {
   __device__ __forceinline__ explicit Block(const Params& params) {
-    const auto [place, in_place] = params.shares.divide(static_cast<int>(blockIdx.x));
+    // The output works this out afresh, which frees registers during the sums.
+    const auto [place, in_place] = params.shares.divide(kept(static_cast<int>(blockIdx.x)));
     const auto [strip, band] = params.bands.divide(place);
     const auto [n, row] = params.period.divide(strip * params.down * Tile::kRows);
     share = in_place;
@@ -142,7 +124,7 @@ struct TilePlace {
 /// The lane's tile among the warp's. Lanes past the last row or column repeat it.
 template <class Tile>
 __device__ __forceinline__ TilePlace tile_of_lane(const Params& params) {
-  const auto [line, in_line] = params.line.divide(static_cast<int>(threadIdx.x % kWarpSize));
+  const auto [line, in_line] = params.line.divide(kept(static_cast<int>(threadIdx.x)) % kWarpSize);
   return {min(Tile::kLanesRunDown ? in_line : line, params.down - 1),
           min(Tile::kLanesRunDown ? line : in_line, params.across - 1)};
 }

@@ -65,9 +65,10 @@ class Ring {
     if (ready_ == end) return false;
     __syncthreads();
     barrier_ = min(barrier_ + half, end);
-    corner_ = pinned(corner_ - (sums_first_half_ ? 0 : 2 * half));
-    target_ = pinned(target_ - (sums_first_half_ ? 2 * half : 0));
     sums_first_half_ = !sums_first_half_;
+    // Whichever of the two comes back to the first half wraps.
+    corner_ = pinned(corner_ - (sums_first_half_ ? 2 * half : 0));
+    target_ = pinned(target_ - (sums_first_half_ ? 0 : 2 * half));
     return true;
   }
 

@@ -39,10 +39,11 @@ class Sums {
  public:
   /// Starts from each filter's bias.
   __device__ __forceinline__ explicit Sums(const Params& params) {
+    const Member* seats = Tile::desk().seats;
     const float* bias = params.tensors.epilogue.bias;
 #pragma unroll
     for (int seat = 0; seat < Tile::kSeats; ++seat) {
-      const int filter = Tile::desk().seats[seat].filter;
+      const int filter = seats[seat].filter;
       const float start = bias != nullptr && filter >= 0 ? __ldg(bias + filter) : 0;
 #pragma unroll
       for (float& sum : sums_[seat]) sum = start;
@@ -79,13 +80,19 @@ class Sums {
 #undef ESCORT_CASE
   }
 
-  /// Writes a seat's sums, given where each row of the tile goes.
-  __device__ __forceinline__ void write(int seat, float* const (&rows)[Tile::kRows]) const {
+  /// Writes a seat's sums, given where each pair of the tile's rows goes. Writing pairs also makes
+  /// ptxas keep the sums side by side; for sm_120 it would leave gaps between them, and spill.
+  __device__ __forceinline__ void write(int seat, Cell* const (&pairs)[Tile::kRows / 2]) const {
 #pragma unroll
     for (int s = 0; s < Tile::kSeats; ++s) {
       if (s != seat) continue;
 #pragma unroll
-      for (int i = 0; i < kPixels; ++i) rows[i / Tile::kColumns][i % Tile::kColumns] = sums_[s][i];
+      for (int y = 0; y < Tile::kRows; y += 2) {
+        const float* row = &sums_[s][y * Tile::kColumns];
+#pragma unroll
+        for (int x = 0; x < Tile::kColumns; ++x)
+          pairs[y / 2][x] = {{row[x], row[Tile::kColumns + x]}};
+      }
     }
   }
 
