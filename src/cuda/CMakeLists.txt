@@ -11,4 +11,6 @@ target_compile_options(escort_cuda PRIVATE
 
 if(ESCORT_JUMP_TABLES AND CMAKE_CUDA_COMPILER_VERSION VERSION_GREATER_EQUAL 12.4)
   set_source_files_properties(window.cu PROPERTIES COMPILE_OPTIONS --jump-table-density=0)
+else()
+  set_source_files_properties(window.cu PROPERTIES COMPILE_DEFINITIONS ESCORT_NO_JUMP_TABLES)
 endif()

@@ -2,7 +2,7 @@
 // for every nonzero that several filters have in that channel.
 //
 // Give nvcc --jump-table-density=0 (CUDA 12.4 or newer), so that a nonzero takes one jump and not a
-// tree of branches.
+// tree of branches. Otherwise define ESCORT_NO_JUMP_TABLES, for the estimates in window/cost.hpp.
 #pragma once
 
 #include "escort/cuda/window/output.cuh"

@@ -106,8 +106,9 @@ class Printer {
     line("mov.u32 %window, stages;\nmad.lo.u32 %window, %a, {}, %window;", kFloat);
   }
 
-  /// With the unaligned `barrier.sync`, compiling takes at least a quarter longer. Warps in
-  /// different code may meet at this one, given its name and their number.
+  /// With the unaligned `barrier.sync`, compiling takes at least a quarter longer. The PTX
+  /// manual wants a whole block at one aligned barrier, but whole warps in different code meet at
+  /// it by name and number, as in other warp-specialised kernels. Tuning checks the result.
   void meet() { line("bar.sync 0, {};", plan_.pixels + kCopiers); }
 
   /// Sets a register to a property of the block's band.

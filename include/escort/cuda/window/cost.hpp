@@ -11,6 +11,13 @@
 
 namespace escort::cuda::window {
 
+/// What it takes to reach a nonzero's code: one jump, or a tree of branches.
+#ifdef ESCORT_NO_JUMP_TABLES
+constexpr double kJumpCycles = 97;
+#else
+constexpr double kJumpCycles = 35;
+#endif
+
 /// The cycles of shared memory that a warp takes to load one cell for each lane: 2 at best.
 constexpr int load_cycles(const TileShape& tile, const Layout& layout) {
   constexpr int kHalfWarp = kWarpSize / 2;
@@ -44,7 +51,7 @@ inline double cycles(const Workload& work, const TileShape& tile, const Layout& 
   const double cells = real((tile.rows + shape.R) / 2 * (tile.columns + shape.S - 1));
   const double sums = tile.rows * tile.columns;
 
-  const double summing = nonzeros * (1.34 * sums + 35);
+  const double summing = nonzeros * (1.34 * sums + kJumpCycles);
   const double loading = windows * cells * (7 * load_cycles(tile, layout) + 1.5);
   const double staging = channels * tile.cells * 62;
   const double storing = std::ceil(seats) * sums * 67;
