@@ -54,7 +54,7 @@ class WindowKernel final : public Kernel {
     };
     const auto own = rank(Tile::shape());
     if (std::isinf(own.first) || ((rank(Rivals::shape()) < own) || ...)) return {};
-    return {window::pack(shape, csr, Tile::kSeats)};
+    return {window::pack(shape, csr, Tile::kSeats, Tile::shape().longest_chunk())};
   }
 };
 

@@ -12,6 +12,8 @@ namespace {
 namespace window = cuda::window;
 using cuda::DeviceArray;
 
+constexpr int kChunk = 12;
+
 /// Keeps one of the offered choices, each as likely as any other.
 struct Lottery final : cuda::ChoiceSink {
   explicit Lottery(unsigned seed) : random(seed) {}
@@ -45,7 +47,7 @@ void check_window(Case layer, const cuda::Kernel& kernel, int shared_bytes, unsi
   REQUIRE(lottery.offers > 0);
   INFO(describe(lottery.drawn));
   const int seats = std::stoi(kernel.name().substr(kernel.name().rfind('x') + 1));
-  const DeviceArray<uint32_t> packed(window::pack(shape, csr, seats), nullptr);
+  const DeviceArray<uint32_t> packed(window::pack(shape, csr, seats, kChunk), nullptr);
   const DeviceArray<cuda::Nonzero> nonzeros(cuda::pack_nonzeros(csr), nullptr);
   const DeviceArray<float> input(layer.input, nullptr);
   const DeviceArray<float> device_bias(bias, nullptr);
@@ -88,7 +90,7 @@ TEST_CASE("Each window kernel is right at any tiling of any layer in both thread
       const unsigned kind = seed % 3;
       escortConvDesc_t conv = make_conv(0, 0, 0, 0, size);
       conv.groups = pick(1, 2);
-      conv.inChannels = conv.groups * 4 * (kind == 0 ? pick(7, 15) : pick(1, 3));
+      conv.inChannels = conv.groups * 4 * (kind == 0 ? pick(13, 26) : pick(1, 3));
       conv.outChannels = conv.groups * (kind == 1 ? pick(40, 110) : pick(8, 12));
       conv.inHeight = pick(size, kind == 2 ? 30 : 8);
       conv.inWidth = pick(size, kind == 2 ? 33 : 9);
@@ -105,13 +107,13 @@ TEST_CASE("Each window kernel is right at any tiling of any layer in both thread
 
 TEST_CASE("A block's crews have about as many nonzeros in each chunk") {
   // Each filter uses one chunk alone, and the first deal pairs those that use the same.
-  const Shape shape = make_shape(make_conv(2 * window::kChunk, 7, 7, 2 * window::kWarps, 3));
+  const Shape shape = make_shape(make_conv(2 * kChunk, 7, 7, 2 * window::kWarps, 3));
   std::vector<float> dense(shape.M * shape.columns());
   for (int64_t m = 0; m < shape.M; ++m) {
     const bool early = m < 4 || m >= 12;
     std::fill_n(&dense[m * shape.columns() + (early ? 0 : shape.columns() / 2)], 20, 1.0F);
   }
-  for (const auto& crew : window::form_crews(shape, compress(shape, dense.data()), 2)) {
+  for (const auto& crew : window::form_crews(shape, compress(shape, dense.data()), 2, kChunk)) {
     REQUIRE(crew.size() == 2);
     CHECK(dense[crew[0] * shape.columns()] + dense[crew[1] * shape.columns()] == 1);
   }
@@ -121,9 +123,9 @@ TEST_CASE("A row too long for a step is left to the other kernels") {
   const Shape shape = make_shape(make_conv(228, 3, 3, 1, 3));
   std::vector<float> dense(shape.columns());
   std::fill_n(dense.data(), window::kLongestRow, 1.0F);
-  CHECK_FALSE(window::pack(shape, compress(shape, dense.data()), 2).empty());
+  CHECK_FALSE(window::pack(shape, compress(shape, dense.data()), 2, kChunk).empty());
   dense.back() = 1;
-  CHECK(window::pack(shape, compress(shape, dense.data()), 2).empty());
+  CHECK(window::pack(shape, compress(shape, dense.data()), 2, kChunk).empty());
 }
 
 }  // namespace

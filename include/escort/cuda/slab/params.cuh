@@ -18,7 +18,7 @@ struct Params {
         slots(reinterpret_cast<const Slot*>(words + ScheduleMap(shape, given_layout).slots)),
         parts(reinterpret_cast<const uint16_t*>(words + ScheduleMap(shape, given_layout).parts)),
         tensors(given),
-        clamps(given.epilogue.low != Epilogue{}.low || given.epilogue.high != Epilogue{}.high),
+        clamps(has_bounds(given.epilogue)),
         layout(given_layout),
         input_size(static_cast<int>(shape.input_size())),
         output_size(static_cast<int>(shape.output_size())),

@@ -14,8 +14,6 @@ namespace escort::cuda::window {
 
 inline constexpr int kWarps = 8;
 inline constexpr int kThreads = kWarps * kWarpSize;
-/// The channels from one barrier to the next, where shared memory has room for them.
-inline constexpr int kChunk = 12;
 
 /// The blocks that share a group's filters, in crews of up to `seats`.
 constexpr int64_t filter_blocks(const Shape& shape, int seats) {
@@ -28,10 +26,10 @@ namespace internal {
 /// at a barrier, all wait for the busiest.
 class Leveller {
  public:
-  Leveller(const Shape& shape, const Csr& csr, std::vector<int32_t>* crews) {
+  Leveller(const Shape& shape, const Csr& csr, int64_t chunk, std::vector<int32_t>* crews) {
     // Long layers are levelled more coarsely, which bounds the time that this takes.
     constexpr int64_t kMostBins = 64;
-    const int64_t width = kChunk * ceil_div(shape.group_channels(), kChunk * kMostBins);
+    const int64_t width = chunk * ceil_div(shape.group_channels(), chunk * kMostBins);
     const Load none(ceil_div(shape.group_channels(), width));
     totals_.assign(kWarps, none);
     for (int crew = 0; crew < kWarps; ++crew) {
@@ -88,8 +86,10 @@ class Leveller {
 
 }  // namespace internal
 
-/// The filters of each crew of each block of each group.
-inline std::vector<std::vector<int32_t>> form_crews(const Shape& shape, const Csr& csr, int seats) {
+/// The filters of each crew of each block of each group. A chunk is the channels from one barrier
+/// to the next.
+inline std::vector<std::vector<int32_t>> form_crews(const Shape& shape, const Csr& csr, int seats,
+                                                    int chunk) {
   const int64_t blocks = filter_blocks(shape, seats);
   const int64_t count = blocks * kWarps;
   const std::vector<Row> rows = pack_rows(shape, csr);
@@ -103,7 +103,7 @@ inline std::vector<std::vector<int32_t>> form_crews(const Shape& shape, const Cs
   }
   constexpr int kMostRounds = 4;
   for (size_t first = 0; first < crews.size(); first += kWarps) {
-    internal::Leveller leveller(shape, csr, &crews[first]);
+    internal::Leveller leveller(shape, csr, chunk, &crews[first]);
     for (int round = 0; round < kMostRounds && leveller.improve();) ++round;
   }
   return crews;

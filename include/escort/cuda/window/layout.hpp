@@ -37,7 +37,7 @@ struct TileShape {
   /// must load from different banks, and tiles an even number of cells apart reach only half.
   [[nodiscard]] constexpr bool lanes_run_down() const { return rows / 2 % 2 == 1; }
   /// The first chunk is fetched all at once, and must fit in registers.
-  [[nodiscard]] constexpr int longest_chunk() const { return std::min(kChunk, 2 * kChunk / cells); }
+  [[nodiscard]] constexpr int longest_chunk() const { return 24 / cells / ahead * ahead; }
 };
 
 /// The free choices of a launch.

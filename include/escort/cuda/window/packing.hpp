@@ -52,16 +52,16 @@ struct Parts {
   int64_t members, steps;
 };
 
-/// Packs a checked matrix for crews of up to `seats`. Gives nothing if a row has more than
-/// kLongestRow nonzeros.
-inline std::vector<uint32_t> pack(const Shape& shape, const Csr& csr, int seats) {
+/// Packs a checked matrix for a tile's seats; it runs best if `chunk` is the tile's longest. Gives
+/// nothing if a row has more than kLongestRow nonzeros.
+inline std::vector<uint32_t> pack(const Shape& shape, const Csr& csr, int seats, int chunk) {
   for (int64_t m = 0; m < shape.M; ++m) {
     if (csr.rowptr[m + 1] - csr.rowptr[m] > kLongestRow) return {};
   }
   std::vector<Crew> crews{{0, 0}};
   std::vector<Member> members;
   std::vector<Step> steps;
-  for (const std::vector<int32_t>& filters : form_crews(shape, csr, seats)) {
+  for (const std::vector<int32_t>& filters : form_crews(shape, csr, seats, chunk)) {
     std::vector<std::pair<int64_t, Step>> order;
     for (size_t seat = 0; seat < filters.size(); ++seat) {
       const int32_t begin = csr.rowptr[filters[seat]];

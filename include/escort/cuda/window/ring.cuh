@@ -57,7 +57,7 @@ class Ring {
 
  private:
   using Load = typename Copier<Tile>::Load;
-  static constexpr int kLongestChunk = Tile::shape().longest_chunk() / Tile::kAhead * Tile::kAhead;
+  static constexpr int kLongestChunk = Tile::shape().longest_chunk();
 
   __device__ __forceinline__ bool swap_halves(const Params& params) {
     const int end = kept(params.all_channels);
