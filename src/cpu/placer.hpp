@@ -40,7 +40,9 @@ class Placer {
   void place(int64_t index, Piece*& room, PlacedTile& tile) {
     const Corner corner = tiling_.corner(index);
     const bool inner = lies_within_rows(corner.x, corner.columns);
-    std::optional<Pattern>& pattern = patterns_[inner ? 1 : corner.x == 0 ? 0 : 2];
+    enum { kLeft, kInner, kRight };
+    const auto edge = corner.x == 0 ? kLeft : kRight;
+    std::optional<Pattern>& pattern = patterns_[inner ? kInner : edge];
     const bool alike = !pattern || (pattern->corner.columns == corner.columns &&
                                     (inner || pattern->corner.x == corner.x));
     if (!alike || !repeats_down(corner)) {

@@ -22,7 +22,7 @@ constexpr double kPanelShare = 0.9;
 constexpr std::array kFamilies{Family::kCopy, Family::kSlide};
 constexpr int64_t kMinChunkFilters = 32;
 constexpr int64_t kLargeBatch = 64;
-constexpr int64_t kWideMap = 100;
+constexpr int64_t kWideMap = 100;  ///< Columns; a wider map's rows do not stay in L1.
 
 int64_t l1_bytes() {
   constexpr int64_t kUsual = 32 << 10;
@@ -219,7 +219,8 @@ bool Planner::prefers_rows(const Blocking& blocking) const {
   const int64_t vectors = shape_.stride_w == 1 ? shape_.F / kernels_.lanes : 0;
   const double row = 25 + real(4 * vectors + 2 * (shape_.F - vectors * kernels_.lanes));
   const double rows = real(csr_.nnz()) * (100 + real(shape_.E) * row) + real(shape_.output_size());
-  return rows < cycles_per_image(blocking, kLargeBatch);
+  // With few channels and wide filters, tiles take as little as half their estimate.
+  return 2 * rows < cycles_per_image(blocking, kLargeBatch);
 }
 
 int64_t Planner::dot_batch() const {
@@ -230,7 +231,7 @@ int64_t Planner::dot_batch() const {
 std::optional<Schedule> Planner::schedule(const Blocking& blocking) const {
   Schedule schedule = make_schedule(shape_, csr_, taps_, blocking);
   // The CSR matrix, which tuning and the direct kernels read, takes the other 8 bytes.
-  if (schedule.bytes() > 8 * csr_.nnz() + 12 * shape_.M + 256) return std::nullopt;
+  if (schedule.bytes() > 8 * csr_.nnz() + 48 * shape_.M + 256) return std::nullopt;
   return schedule;
 }
 

@@ -75,7 +75,7 @@ inline int64_t stripe_tiles(const Shape& shape, const Schedule& schedule, int64_
 /// them.
 inline Striping long_stripes(const Shape& shape, const Schedule& schedule) {
   constexpr int64_t kLeastPlaneFloats = 400;
-  constexpr int64_t kLongRow = 100;
+  constexpr int64_t kLongRow = 100;  // Floats, from which a tile leaves most of a row unread.
   constexpr double kMostProductsAFloat = 25;
   constexpr int64_t kMostSweptFilters =
       320;  // The ranges of more would be gone from L2 before their turn.

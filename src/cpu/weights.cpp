@@ -16,6 +16,15 @@ constexpr size_t kTileShapes = 5;
 
 constexpr int64_t kEveryBatch = std::numeric_limits<int64_t>::max();
 
+/// The best tiles' tables may pass the limit on memory, where later ones' do not. That befalls
+/// layers with few nonzeros, whose schedules are quick to make.
+std::vector<Blocking> worth_trying(std::vector<Blocking> ranked, const Csr& csr) {
+  constexpr size_t kMostNonzeros = 1 << 20;
+  const size_t tries = std::max(kTileShapes, kMostNonzeros / (csr.values.size() + 1));
+  ranked.resize(std::min(ranked.size(), tries));
+  return ranked;
+}
+
 std::string name_of(const Kernels& kernels, const std::string& kernel) {
   return kernels.isa + (" " + kernel);
 }
@@ -33,11 +42,10 @@ std::string tile_name(const Kernels& kernels, TileShape tile) {
 CpuWeights::CpuWeights(const Kernels& kernels, const Shape& shape, Csr csr)
     : PackedWeights(shape, csr.nnz()), kernels_(kernels), layer_(simplify(shape, std::move(csr))) {
   const Planner planner(kernels_, layer_.shape, layer_.csr);
-  const std::vector<Blocking> ranked = planner.rank(0);
-  // The best tiles' tables may pass the limit on memory, where the next ones' do not.
-  for (size_t i = 0; i < std::min(kTileShapes, ranked.size()) && !plan_.schedule; ++i) {
-    if (planner.prefers_rows(ranked[i])) break;
-    plan_.schedule = planner.schedule(ranked[i]);
+  for (const Blocking& blocking : worth_trying(planner.rank(0), layer_.csr)) {
+    if (planner.prefers_rows(blocking)) break;
+    plan_.schedule = planner.schedule(blocking);
+    if (plan_.schedule) break;
   }
   if (is_fully_connected(layer_.shape)) {
     plan_.dot_batch = plan_.schedule ? planner.dot_batch() : kEveryBatch;
@@ -94,10 +102,14 @@ void CpuWeights::tune(int64_t batch, Team& team) {
   const Planner planner(kernels_, layer_.shape, layer_.csr);
   const auto challenge_with = [&](const std::optional<Blocking>& blocking) {
     auto schedule = blocking ? planner.schedule(*blocking) : std::nullopt;
-    if (schedule) challenge({std::min(plan_.dot_batch, images - 1), std::move(schedule)});
+    if (!schedule) return false;
+    challenge({std::min(plan_.dot_batch, images - 1), std::move(schedule)});
+    return true;
   };
-  const std::vector<Blocking> ranked = planner.rank(images);
-  for (size_t i = 0; i < std::min(kTileShapes, ranked.size()); ++i) challenge_with(ranked[i]);
+  size_t timed = 0;
+  for (const Blocking& blocking : worth_trying(planner.rank(images), layer_.csr)) {
+    if (challenge_with(blocking) && ++timed == kTileShapes) break;
+  }
   if (plan_.schedule) {
     const Blocking best = plan_.schedule->blocking;
     for (const double factor : {0.7, 1.5, 3.0}) challenge_with(planner.rescale(best, factor));

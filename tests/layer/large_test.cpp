@@ -60,5 +60,20 @@ TEST_CASE("A batch too large for the caches is right on any number of threads", 
   CHECK(same_bits(forward(handle, weights, large), bits));
 }
 
+TEST_CASE("A long filter on one channel gets tiles although their tables are large", "[host]") {
+  ESCORT_NEED_BACKEND();
+  escortConvDesc_t conv = ESCORT_CONV_DESC_INIT;
+  conv.inChannels = conv.inHeight = conv.filterHeight = 1;
+  conv.inWidth = 2000;
+  conv.outChannels = 64;
+  conv.filterWidth = 251;
+  conv.strideW = GENERATE(1, 4);
+  const Call call = seeded_call(conv, 0.8, 1);
+  const Handle handle(tested_backend());
+  const Weights weights(handle, conv, call.csr().view());
+  CHECK_THAT(weights.kernel_name(handle, 1), !contains(" rows"));
+  CHECK(Oracle(call).fault_in(forward(handle, weights, call)) == kNoFault);
+}
+
 }  // namespace
 }  // namespace escort::test
