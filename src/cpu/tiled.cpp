@@ -242,10 +242,12 @@ class TiledCall {
       sums += stage.filters * tile.vectors * kernels_.lanes;
       if ((tile.parts >> stage.part & 1U) == 0) continue;
       const Piece* const inputs = tile.inputs[stage.part];
+      const int64_t before = tile.input - call_.input;
       kernels_.pack({tile.input, shape_.H * shape_.W, shape_.stride_w,
                      schedule_.channels.data() + stage.first_channel(), stage.channels(), inputs,
                      tile.inputs[stage.part + 1] - inputs, tile.one_run, panel,
-                     schedule_.channel_vectors, sweep});
+                     schedule_.channel_vectors, sweep, -before,
+                     call_.batch * shape_.input_size() - before});
 
       params.first_block = stage.block == 0 && stage.part == __builtin_ctz(tile.parts);
       params.store = stores ? &tile.store : nullptr;

@@ -27,6 +27,15 @@ namespace hn = hwy::HWY_NAMESPACE;
 #define ESCORT_CPU_MASKED_MOVES 0
 #endif
 
+// AVX2 has masked moves, but AMD's cores run its stores, and the first Zen its loads, from
+// microcode.
+#undef ESCORT_CPU_FAST_MASKS
+#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX3
+#define ESCORT_CPU_FAST_MASKS 1
+#else
+#define ESCORT_CPU_FAST_MASKS 0
+#endif
+
 // Arrays of vectors stay in registers only if every loop over them is unrolled.
 #define ESCORT_UNROLL _Pragma("GCC unroll 16")
 
@@ -70,47 +79,52 @@ HWY_INLINE hn::Mask<Floats> lane_mask(uint64_t bits) {
   return hn::LoadMaskBits(kFloats, reinterpret_cast<const uint8_t*>(&bits));
 }
 
-/// The lanes whose bits are set.
+/// The lanes whose bits are set. Without masked moves, Highway's stand-ins would read, and write
+/// back, the whole vector.
 class LaneSet {
  public:
-#if ESCORT_CPU_MASKED_MOVES
-  HWY_INLINE explicit LaneSet(uint32_t bits) : mask_(lane_mask(bits)) {}
+  HWY_INLINE explicit LaneSet(uint32_t bits) : bits_(bits & kAll) {}
 
   /// Other lanes are zero.
   [[nodiscard]] HWY_INLINE Vector load(const float* from) const {
-    return hn::MaskedLoad(mask_, kFloats, from);
-  }
-  HWY_INLINE void store(Vector values, float* to) const {
-    hn::BlendedStore(values, mask_, kFloats, to);
-  }
-
- private:
-  hn::Mask<Floats> mask_;
+#if ESCORT_CPU_MASKED_MOVES
+    return hn::MaskedLoad(lane_mask(bits_), kFloats, from);
 #else
-  // Elsewhere Highway's masked moves read, and write back, the whole vector.
-  HWY_INLINE explicit LaneSet(uint32_t bits) : bits_(bits & kAll) {}
-
-  [[nodiscard]] HWY_INLINE Vector load(const float* from) const {
     if (bits_ == kAll) return hn::LoadU(kFloats, from);
     std::array<float, kLanes> lanes{};
     for (int i = 0; i < kLanes; ++i) {
       if ((bits_ >> i & 1U) != 0) lanes[i] = *displace(from, i);
     }
     return hn::LoadU(kFloats, lanes.data());
+#endif
   }
+
+  /// Clears the other lanes.
+  [[nodiscard]] HWY_INLINE Vector keep(Vector values) const {
+    return hn::IfThenElseZero(lane_mask(bits_), values);
+  }
+
   HWY_INLINE void store(Vector values, float* to) const {
-    if (bits_ == kAll) return hn::StoreU(values, kFloats, to);
-    std::array<float, kLanes> lanes{};
-    hn::StoreU(values, kFloats, lanes.data());
-    for (int i = 0; i < kLanes; ++i) {
-      if ((bits_ >> i & 1U) != 0) *displace(to, i) = lanes[i];
+#if ESCORT_CPU_FAST_MASKS
+    hn::BlendedStore(values, lane_mask(bits_), kFloats, to);
+#else
+    if (HWY_LIKELY(bits_ == kAll)) return hn::StoreU(values, kFloats, to);
+    HWY_ALIGN std::array<float, kLanes> lanes;
+    hn::Store(values, kFloats, lanes.data());
+    uint32_t left = bits_;
+    if (const int first = __builtin_ctz(left | ~kAll); kLanes > 4 && (left >> first & 15U) == 15U) {
+      std::memcpy(displace(to, first), &lanes[first], 4 * sizeof(float));
+      left ^= 15U << first;
     }
+    for (; left != 0; left &= left - 1) {
+      *displace(to, __builtin_ctz(left)) = lanes[__builtin_ctz(left)];
+    }
+#endif
   }
 
  private:
   static constexpr uint32_t kAll = (1U << kLanes) - 1;
   uint32_t bits_;
-#endif
 };
 
 }  // namespace escort::cpu::HWY_NAMESPACE

@@ -8,117 +8,11 @@
 #endif
 
 #include "escort/cpu/lanes-inl.hpp"
+#include "escort/cpu/load-inl.hpp"
 #include "escort/cpu/params.hpp"
 
 HWY_BEFORE_NAMESPACE();
 namespace escort::cpu::HWY_NAMESPACE {
-
-/// Stands for a stride that is known only at run time.
-inline constexpr int kAnyStride = 0;
-
-/// Loads pieces whose lanes lie Stride elements apart, from several planes. Other lanes are zero.
-template <int Stride>
-class PieceLoader;
-
-template <>
-class PieceLoader<1> {
- public:
-  explicit PieceLoader(int64_t /*stride*/) {}
-
-  template <size_t Planes>
-  HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
-                       Vector* values) const {
-    const LaneSet lanes(piece.bits);
-    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
-      values[c] = lanes.load(displace(planes[c], piece.offset));
-    }
-  }
-};
-
-#if ESCORT_CPU_MASKED_MOVES
-template <>
-class PieceLoader<2> {
- public:
-  explicit PieceLoader(int64_t /*stride*/) {}
-
-  template <size_t Planes>
-  HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
-                       Vector* values) const {
-    const uint32_t bits = spread(piece.bits);
-    const LaneSet low(bits);
-    const LaneSet high(bits >> kLanes);
-    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
-      const float* const from = displace(planes[c], piece.offset);
-      values[c] = hn::ConcatEven(kFloats, high.load(displace(from, kLanes)), low.load(from));
-    }
-  }
-
- private:
-  /// Moves bit i to bit 2i.
-  static HWY_INLINE uint32_t spread(uint32_t bits) {
-#if HWY_TARGET <= HWY_AVX3  // AMD cores from before AVX-512 run this instruction slowly.
-    return _pdep_u32(bits, 0x55555555U);
-#else
-    bits = (bits | bits << 4U) & 0x0F0F0F0FU;
-    bits = (bits | bits << 2U) & 0x33333333U;
-    return (bits | bits << 1U) & 0x55555555U;
-#endif
-  }
-};
-
-/// Masked loads bring each element to a place of its own in one vector, and a shuffle puts them in
-/// order. That is about a load for each unit of the stride, where a gather makes one for each lane.
-template <>
-class PieceLoader<kAnyStride> {
- public:
-  explicit PieceLoader(int64_t stride) {
-    HWY_ALIGN std::array<int32_t, kLanes> places{};
-    HWY_ALIGN std::array<int32_t, kLanes> lanes{};
-    // After so many lanes, an even stride would come back to the same places.
-    const int cycle = kLanes >> std::min(__builtin_ctzll(stride), __builtin_ctz(kLanes));
-    for (int lane = 0; lane < kLanes; ++lane) {
-      const auto place = static_cast<int32_t>((lane * stride + lane / cycle) % kLanes);
-      const int64_t offset = lane * stride - place;
-      if (count_ == 0 || loads_[count_ - 1].offset != offset) loads_[count_++] = {offset, 0};
-      loads_[count_ - 1].places |= 1U << place;
-      places[lane] = place;
-      lanes[place] = lane;
-    }
-    to_lanes_ = hn::SetTableIndices(kFloats, places.data());
-    to_places_ = hn::SetTableIndices(kFloats, lanes.data());
-  }
-
-  template <size_t Planes>
-  HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
-                       Vector* values) const {
-    const Vector wanted = hn::VecFromMask(kFloats, lane_mask(piece.bits));
-    uint64_t places = 0;
-    hn::StoreMaskBits(kFloats, hn::MaskFromVec(hn::TableLookupLanes(wanted, to_places_)),
-                      reinterpret_cast<uint8_t*>(&places));
-    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) values[c] = hn::Zero(kFloats);
-    for (int i = 0; i < count_; ++i) {
-      const LaneSet set(loads_[i].places & static_cast<uint32_t>(places));
-      const int64_t offset = piece.offset + loads_[i].offset;
-      ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
-        values[c] = hn::Or(values[c], set.load(displace(planes[c], offset)));
-      }
-    }
-    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
-      values[c] = hn::TableLookupLanes(values[c], to_lanes_);
-    }
-  }
-
- private:
-  struct Load {
-    int64_t offset;
-    uint32_t places;
-  };
-
-  decltype(hn::SetTableIndices(kFloats, static_cast<int32_t*>(nullptr))) to_lanes_{}, to_places_{};
-  std::array<Load, kLanes> loads_{};
-  int count_ = 0;
-};
-#endif
 
 template <int Stride, int Channels>
 HWY_INLINE void pack_channels(const PackParams& params, const PieceLoader<Stride>& loader,
@@ -130,15 +24,23 @@ HWY_INLINE void pack_channels(const PackParams& params, const PieceLoader<Stride
   const int64_t channel_floats = params.channel_vectors * kLanes;
   float* const panel = params.panel + first * channel_floats;
   PacedSweep* const paced = Channels == kPackedAtOnce ? params.sweep : nullptr;
+  // Between these offsets, whole vectors of every plane lie in the batch. The channels rise.
+  const int64_t lowest = params.readable_begin - (planes.front() - params.input);
+  const int64_t highest = params.readable_end - (planes.back() - params.input) - loader.span();
+  const auto load = [&](const Piece& piece, Vector* values) HWY_ATTR {
+    const bool whole = !ESCORT_CPU_FAST_MASKS && piece.offset >= lowest && piece.offset <= highest;
+    if (HWY_LIKELY(whole)) return loader.load_whole(piece, planes, values);
+    loader.load(piece, planes, values);
+  };
   const Piece* const end = params.pieces + params.piece_count;
   for (const Piece* piece = params.pieces; piece != end;) {
     if (HWY_UNLIKELY(paced != nullptr)) paced->sweep.step(paced->pack_steps);
     const int32_t vector = piece->vector;
     Vector values[Channels];  // NOLINT(modernize-avoid-c-arrays): stays in registers.
-    loader.load(*piece, planes, values);
+    load(*piece, values);
     for (++piece; piece != end && piece->vector == vector; ++piece) {
       Vector more[Channels];  // NOLINT(modernize-avoid-c-arrays)
-      loader.load(*piece, planes, more);
+      load(*piece, more);
       ESCORT_UNROLL for (int c = 0; c < Channels; ++c) values[c] = hn::Or(values[c], more[c]);
     }
     ESCORT_UNROLL for (int c = 0; c < Channels; ++c) {

@@ -28,6 +28,8 @@ struct PackParams {
   float* panel;  ///< Aligned.
   int64_t channel_vectors;
   PacedSweep* sweep;  ///< Or null.
+  /// The floats around `input` that exist, so that a load need not mask its unwanted lanes.
+  int64_t readable_begin = 0, readable_end = 0;
 };
 
 /// Finishes a tile's sums and writes them to the output.

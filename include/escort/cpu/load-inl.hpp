@@ -1,0 +1,160 @@
+// Loads a piece of the input into a vector, at each stride.
+// Highway includes this once for each instruction set.
+#if defined(ESCORT_CPU_LOAD_INL_HPP_) == defined(HWY_TARGET_TOGGLE)
+#ifdef ESCORT_CPU_LOAD_INL_HPP_
+#undef ESCORT_CPU_LOAD_INL_HPP_
+#else
+#define ESCORT_CPU_LOAD_INL_HPP_
+#endif
+
+#include "escort/cpu/lanes-inl.hpp"
+#include "escort/cpu/tiling.hpp"
+
+HWY_BEFORE_NAMESPACE();
+namespace escort::cpu::HWY_NAMESPACE {
+
+/// Stands for a stride that is known only at run time.
+inline constexpr int kAnyStride = 0;
+
+/// Loads pieces whose lanes lie Stride elements apart, from several planes. Other lanes are zero.
+/// load() touches only the piece's elements; load_whole() may read span() floats from its offset.
+template <int Stride>
+class PieceLoader;
+
+template <>
+class PieceLoader<1> {
+ public:
+  explicit PieceLoader(int64_t /*stride*/) {}
+
+  static constexpr int64_t span() { return kLanes; }
+
+  template <size_t Planes>
+  HWY_INLINE void load_whole(const Piece& piece, const std::array<const float*, Planes>& planes,
+                             Vector* values) const {
+    const LaneSet lanes(piece.bits);
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+      values[c] = lanes.keep(hn::LoadU(kFloats, planes[c] + piece.offset));
+    }
+  }
+
+  template <size_t Planes>
+  HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
+                       Vector* values) const {
+    const LaneSet lanes(piece.bits);
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+      values[c] = lanes.load(displace(planes[c], piece.offset));
+    }
+  }
+};
+
+#if ESCORT_CPU_MASKED_MOVES
+template <>
+class PieceLoader<2> {
+ public:
+  explicit PieceLoader(int64_t /*stride*/) {}
+
+  static constexpr int64_t span() { return int64_t{2} * kLanes; }
+
+  template <size_t Planes>
+  HWY_INLINE void load_whole(const Piece& piece, const std::array<const float*, Planes>& planes,
+                             Vector* values) const {
+    const LaneSet lanes(piece.bits);
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+      const float* const from = planes[c] + piece.offset;
+      values[c] = lanes.keep(
+          hn::ConcatEven(kFloats, hn::LoadU(kFloats, from + kLanes), hn::LoadU(kFloats, from)));
+    }
+  }
+
+  template <size_t Planes>
+  HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
+                       Vector* values) const {
+    const uint32_t bits = spread(piece.bits);
+    const LaneSet low(bits);
+    const LaneSet high(bits >> kLanes);
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+      const float* const from = displace(planes[c], piece.offset);
+      values[c] = hn::ConcatEven(kFloats, high.load(displace(from, kLanes)), low.load(from));
+    }
+  }
+
+ private:
+  /// Moves bit i to bit 2i.
+  static HWY_INLINE uint32_t spread(uint32_t bits) {
+#if HWY_TARGET <= HWY_AVX3  // AMD cores from before AVX-512 run this instruction slowly.
+    return _pdep_u32(bits, 0x55555555U);
+#else
+    bits = (bits | bits << 4U) & 0x0F0F0F0FU;
+    bits = (bits | bits << 2U) & 0x33333333U;
+    return (bits | bits << 1U) & 0x55555555U;
+#endif
+  }
+};
+
+/// Masked loads bring each element to a place of its own in one vector, and a shuffle puts them in
+/// order. That is about a load for each unit of the stride, where a gather makes one for each lane.
+template <>
+class PieceLoader<kAnyStride> {
+ public:
+  explicit PieceLoader(int64_t stride) {
+    HWY_ALIGN std::array<int32_t, kLanes> places{};
+    HWY_ALIGN std::array<int32_t, kLanes> lanes{};
+    // After so many lanes, an even stride would come back to the same places.
+    const int cycle = kLanes >> std::min(__builtin_ctzll(stride), __builtin_ctz(kLanes));
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const auto place = static_cast<int32_t>((lane * stride + lane / cycle) % kLanes);
+      const int64_t offset = lane * stride - place;
+      if (count_ == 0 || loads_[count_ - 1].offset != offset) loads_[count_++] = {offset, 0};
+      loads_[count_ - 1].places |= 1U << place;
+      places[lane] = place;
+      lanes[place] = lane;
+    }
+    to_lanes_ = hn::SetTableIndices(kFloats, places.data());
+    to_places_ = hn::SetTableIndices(kFloats, lanes.data());
+  }
+
+  [[nodiscard]] int64_t span() const { return loads_[count_ - 1].offset + kLanes; }
+
+  template <size_t Planes>
+  HWY_INLINE void load_whole(const Piece& piece, const std::array<const float*, Planes>& planes,
+                             Vector* values) const {
+    load<Planes, true>(piece, planes, values);
+  }
+
+  template <size_t Planes, bool Whole = false>
+  HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
+                       Vector* values) const {
+    const Vector wanted = hn::VecFromMask(kFloats, lane_mask(piece.bits));
+    uint64_t places = 0;
+    hn::StoreMaskBits(kFloats, hn::MaskFromVec(hn::TableLookupLanes(wanted, to_places_)),
+                      reinterpret_cast<uint8_t*>(&places));
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) values[c] = hn::Zero(kFloats);
+    for (int i = 0; i < count_; ++i) {
+      const LaneSet set(loads_[i].places & static_cast<uint32_t>(places));
+      const int64_t offset = piece.offset + loads_[i].offset;
+      ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+        const float* const from = displace(planes[c], offset);
+        values[c] = hn::Or(values[c], Whole ? set.keep(hn::LoadU(kFloats, from)) : set.load(from));
+      }
+    }
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+      values[c] = hn::TableLookupLanes(values[c], to_lanes_);
+    }
+  }
+
+ private:
+  struct Load {
+    int64_t offset;
+    uint32_t places;
+  };
+
+  decltype(hn::SetTableIndices(kFloats, static_cast<int32_t*>(nullptr))) to_lanes_{}, to_places_{};
+  std::array<Load, kLanes> loads_{};
+  int count_ = 0;
+};
+#endif
+
+}  // namespace escort::cpu::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#endif
