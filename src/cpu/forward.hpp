@@ -14,6 +14,10 @@ int64_t scratch_bytes(const Shape& shape, const Schedule& schedule);
 void forward_tiles(const Kernels& kernels, const Shape& shape, const Schedule& schedule,
                    const Forward& call, Team& team);
 
+/// The team has their scratch memory.
+void forward_lookups(const Kernels& kernels, const Lookups& lookups, const Forward& call,
+                     Team& team);
+
 /// The kernel takes up to `at_once` images.
 void forward_direct(void (*kernel)(const DirectParams&), int64_t at_once, const Shape& shape,
                     const Csr& csr, const Forward& call, Team& team);

@@ -12,6 +12,7 @@
 
 #include "escort/cpu/copy-inl.hpp"
 #include "escort/cpu/direct-inl.hpp"
+#include "escort/cpu/lookup-inl.hpp"
 #include "escort/cpu/pack-inl.hpp"
 #include "escort/cpu/slide-inl.hpp"
 
@@ -34,6 +35,14 @@ constexpr std::array<TileKernel, kMaxSlideVectors> slide_kernels(
 #endif
 }
 
+constexpr LookupKernel lookup_kernel() {
+#if ESCORT_CPU_MASKED_MOVES
+  return convolve_lookup;
+#else
+  return nullptr;
+#endif
+}
+
 constexpr Kernels kernels(const char* isa) {
   return {isa,
           kLanes,
@@ -41,7 +50,8 @@ constexpr Kernels kernels(const char* isa) {
           copy_kernels(std::make_integer_sequence<int, kMaxCopyVectors>()),
           slide_kernels(std::make_integer_sequence<int, kMaxSlideVectors>()),
           convolve_dot,
-          convolve_rows};
+          convolve_rows,
+          lookup_kernel()};
 }
 
 }  // namespace escort::cpu::HWY_NAMESPACE

@@ -8,6 +8,7 @@
 namespace escort::cpu {
 
 using TileKernel = void (*)(const TileParams&);
+using LookupKernel = void (*)(const LookupParams&);
 
 struct Kernels {
   const char* isa;  ///< As ESCORT_CPU_ISA spells it.
@@ -17,6 +18,7 @@ struct Kernels {
   std::array<TileKernel, kMaxSlideVectors> slide;  ///< Null where the instruction set has none.
   void (*dot)(const DirectParams&);
   void (*rows)(const DirectParams&);
+  LookupKernel lookup;  ///< Null where the instruction set has none.
 
   [[nodiscard]] int max_vectors(Family family) const {
     if (family == Family::kCopy) return kMaxCopyVectors;

@@ -21,7 +21,6 @@ constexpr double kPanelShare = 0.9;
 
 constexpr std::array kFamilies{Family::kCopy, Family::kSlide};
 constexpr int64_t kMinChunkFilters = 32;
-constexpr int64_t kLargeBatch = 64;
 constexpr int64_t kWideMap = 100;  ///< Columns; a wider map's rows do not stay in L1.
 
 int64_t l1_bytes() {
@@ -215,12 +214,30 @@ std::vector<Blocking> Planner::rank(int64_t batch) const {
   return ranked;
 }
 
-bool Planner::prefers_rows(const Blocking& blocking) const {
+// The best tiles' tables may pass the limit on memory, where later ones' do not. That befalls
+// layers with few nonzeros, whose schedules are quick to make.
+std::vector<Blocking> Planner::shortlist(int64_t batch) const {
+  constexpr size_t kMostNonzeros = 1 << 20;
+  const size_t tries = std::max(kTileShapes, kMostNonzeros / (csr_.values.size() + 1));
+  std::vector<Blocking> ranked = rank(batch);
+  ranked.resize(std::min(ranked.size(), tries));
+  return ranked;
+}
+
+double Planner::rows_cycles() const {
   const int64_t vectors = shape_.stride_w == 1 ? shape_.F / kernels_.lanes : 0;
   const double row = 25 + real(4 * vectors + 2 * (shape_.F - vectors * kernels_.lanes));
-  const double rows = real(csr_.nnz()) * (100 + real(shape_.E) * row) + real(shape_.output_size());
+  return real(csr_.nnz()) * (100 + real(shape_.E) * row) + real(shape_.output_size());
+}
+
+double Planner::dot_cycles(int64_t batch) const {
+  return real(csr_.nnz()) * (0.9 * real(ceil_div(batch, kDotImages)) + 0.25 * real(batch)) +
+         10 * real(shape_.M * batch);
+}
+
+bool Planner::prefers_rows(const Blocking& blocking) const {
   // With few channels and wide filters, tiles take as little as half their estimate.
-  return 2 * rows < cycles_per_image(blocking, kLargeBatch);
+  return 2 * rows_cycles() < cycles_per_image(blocking, kLargeBatch);
 }
 
 int64_t Planner::dot_batch() const {

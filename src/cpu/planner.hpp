@@ -8,6 +8,12 @@
 
 namespace escort::cpu {
 
+/// How many of the most promising tile shapes are worth a try.
+inline constexpr size_t kTileShapes = 5;
+
+/// The model's stand-in for any batch that fills every tile.
+inline constexpr int64_t kLargeBatch = 64;
+
 /// Whether the dot kernel can run the layer: its filter is the whole image.
 bool is_fully_connected(const Shape& shape);
 
@@ -19,6 +25,15 @@ class Planner {
   /// Each tile shape that the layer can use, with its blocking, the most promising first.
   /// A batch of 0 stands for one that is not known: small or large.
   [[nodiscard]] std::vector<Blocking> rank(int64_t batch) const;
+
+  /// The first of rank(batch) that are worth a schedule.
+  [[nodiscard]] std::vector<Blocking> shortlist(int64_t batch) const;
+
+  /// The model's estimates: for tiles, for an image in the rows kernel, and for a whole batch in
+  /// the dot kernel.
+  [[nodiscard]] double cycles_per_image(const Blocking& blocking, int64_t batch) const;
+  [[nodiscard]] double rows_cycles() const;
+  [[nodiscard]] double dot_cycles(int64_t batch) const;
 
   /// Whether the rows kernel is expected to beat these tiles.
   [[nodiscard]] bool prefers_rows(const Blocking& blocking) const;
@@ -38,7 +53,6 @@ class Planner {
   [[nodiscard]] int64_t panel_rows(Family family, int rows) const;
   [[nodiscard]] int64_t channel_vectors(TileShape tile) const;
   [[nodiscard]] std::optional<Blocking> block(TileShape tile) const;
-  [[nodiscard]] double cycles_per_image(const Blocking& blocking, int64_t batch) const;
 
   const Kernels& kernels_;
   const Shape& shape_;

@@ -1,29 +1,14 @@
 #include "cpu/weights.hpp"
 
 #include <algorithm>
-#include <chrono>
-#include <limits>
 #include <utility>
 
 #include "cpu/forward.hpp"
+#include "cpu/lookup_planner.hpp"
 #include "cpu/planner.hpp"
 
 namespace escort::cpu {
 namespace {
-
-/// How many of the most promising tile shapes are worth a try.
-constexpr size_t kTileShapes = 5;
-
-constexpr int64_t kEveryBatch = std::numeric_limits<int64_t>::max();
-
-/// The best tiles' tables may pass the limit on memory, where later ones' do not. That befalls
-/// layers with few nonzeros, whose schedules are quick to make.
-std::vector<Blocking> worth_trying(std::vector<Blocking> ranked, const Csr& csr) {
-  constexpr size_t kMostNonzeros = 1 << 20;
-  const size_t tries = std::max(kTileShapes, kMostNonzeros / (csr.values.size() + 1));
-  ranked.resize(std::min(ranked.size(), tries));
-  return ranked;
-}
 
 std::string name_of(const Kernels& kernels, const std::string& kernel) {
   return kernels.isa + (" " + kernel);
@@ -42,88 +27,53 @@ std::string tile_name(const Kernels& kernels, TileShape tile) {
 CpuWeights::CpuWeights(const Kernels& kernels, const Shape& shape, Csr csr)
     : PackedWeights(shape, csr.nnz()), kernels_(kernels), layer_(simplify(shape, std::move(csr))) {
   const Planner planner(kernels_, layer_.shape, layer_.csr);
-  for (const Blocking& blocking : worth_trying(planner.rank(0), layer_.csr)) {
+  Plan plan;
+  for (const Blocking& blocking : planner.shortlist(0)) {
     if (planner.prefers_rows(blocking)) break;
-    plan_.schedule = planner.schedule(blocking);
-    if (plan_.schedule) break;
+    plan.schedule = planner.schedule(blocking);
+    if (plan.schedule) break;
   }
   if (is_fully_connected(layer_.shape)) {
-    plan_.dot_batch = plan_.schedule ? planner.dot_batch() : kEveryBatch;
+    plan.small_batch = plan.schedule ? planner.dot_batch() : kEveryBatch;
   }
+  LookupPlanner(kernels_, layer_.shape, layer_.csr).improve(planner, plan);
+  adopt(std::move(plan), std::move(layer_.csr));
+}
+
+Csr CpuWeights::matrix() const { return plan_.lookups ? recover_csr(*plan_.lookups) : layer_.csr; }
+
+void CpuWeights::adopt(Plan plan, Csr csr) noexcept {
+  plan_ = std::move(plan);
+  layer_.csr = plan_.lookups ? Csr{} : std::move(csr);
 }
 
 int64_t CpuWeights::bytes() const {
   const size_t words =
       layer_.csr.rowptr.capacity() + layer_.csr.colidx.capacity() + layer_.csr.values.capacity();
-  return static_cast<int64_t>(4 * words) + (plan_.schedule ? plan_.schedule->bytes() : 0);
+  return static_cast<int64_t>(4 * words) + plan_.bytes();
 }
 
-void CpuWeights::run(const Plan& plan, const Forward& call, Team& team) const {
-  const bool dot = call.batch <= plan.dot_batch;
-  // Reserved at any batch, so that a later, larger one allocates nothing.
-  if (plan.schedule) team.reserve(scratch_bytes(layer_.shape, *plan.schedule));
-  if (plan.schedule && !dot)
-    return forward_tiles(kernels_, layer_.shape, *plan.schedule, call, team);
-  forward_direct(dot ? kernels_.dot : kernels_.rows, dot ? kDotImages : 1, layer_.shape, layer_.csr,
-                 call, team);
+void CpuWeights::run(const Plan& plan, const Csr& csr, const Forward& call, Team& team) const {
+  // Reserved for any batch, so that a later call allocates nothing.
+  team.reserve(std::max(plan.schedule ? scratch_bytes(layer_.shape, *plan.schedule) : 0,
+                        plan.lookups ? plan.lookups->scratch_bytes() : 0));
+  if (call.batch <= plan.small_batch) {
+    if (plan.lookups) return forward_lookups(kernels_, *plan.lookups, call, team);
+    return forward_direct(kernels_.dot, kDotImages, layer_.shape, csr, call, team);
+  }
+  if (plan.schedule) return forward_tiles(kernels_, layer_.shape, *plan.schedule, call, team);
+  forward_direct(kernels_.rows, 1, layer_.shape, csr, call, team);
 }
 
 std::string CpuWeights::kernel_name(int64_t batch) const {
-  if (batch <= plan_.dot_batch) return name_of(kernels_, "dot");
+  if (batch <= plan_.small_batch) return name_of(kernels_, plan_.lookups ? "lookup" : "dot");
   if (!plan_.schedule) return name_of(kernels_, "rows");
   return tile_name(kernels_, plan_.schedule->blocking.tile);
 }
 
-void CpuWeights::tune(int64_t batch, Team& team) {
-  constexpr int kRounds = 5;
-  // Past this size, time only grows with the batch.
-  constexpr int64_t kEnoughFloats = int64_t{1} << 24;
-  const int64_t images = std::clamp<int64_t>(
-      kEnoughFloats / (layer_.shape.input_size() + layer_.shape.output_size()), 1, batch);
-  const std::vector<float> input(images * layer_.shape.input_size(), 1.0F);
-  std::vector<float> output(images * layer_.shape.output_size());
-  const Forward call{images, input.data(), {}, output.data()};
-  const auto seconds = [&](const Plan& plan) {
-    const auto start = std::chrono::steady_clock::now();
-    run(plan, call, team);
-    return std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
-  };
-  // The two take turns, so that both meet the same noise. A far slower one drops out early.
-  const auto challenge = [&](Plan plan) {
-    double holder = std::numeric_limits<double>::infinity();
-    double challenger = holder;
-    for (int round = 0; round < kRounds && (round < 2 || challenger < 1.5 * holder); ++round) {
-      holder = std::min(holder, seconds(plan_));
-      challenger = std::min(challenger, seconds(plan));
-    }
-    if (challenger < holder) plan_ = std::move(plan);
-  };
-
-  const Planner planner(kernels_, layer_.shape, layer_.csr);
-  const auto challenge_with = [&](const std::optional<Blocking>& blocking) {
-    auto schedule = blocking ? planner.schedule(*blocking) : std::nullopt;
-    if (!schedule) return false;
-    challenge({std::min(plan_.dot_batch, images - 1), std::move(schedule)});
-    return true;
-  };
-  size_t timed = 0;
-  for (const Blocking& blocking : worth_trying(planner.rank(images), layer_.csr)) {
-    if (challenge_with(blocking) && ++timed == kTileShapes) break;
-  }
-  if (plan_.schedule) {
-    const Blocking best = plan_.schedule->blocking;
-    for (const double factor : {0.7, 1.5, 3.0}) challenge_with(planner.rescale(best, factor));
-  }
-  if (is_fully_connected(layer_.shape)) {
-    if (plan_.dot_batch < images) challenge({images, plan_.schedule});
-  } else if (layer_.csr.nnz() <
-             16 * layer_.shape.C) {  // With more, copying a channel to the panel always pays.
-    challenge({});
-  }
-}
-
 std::vector<std::string> CpuWeights::table(const Kernels& kernels) {
   std::vector<std::string> names{name_of(kernels, "rows"), name_of(kernels, "dot")};
+  if (kernels.lookup != nullptr) names.push_back(name_of(kernels, "lookup"));
   for (const Family family : {Family::kCopy, Family::kSlide}) {
     for (int vectors = 1; vectors <= kernels.max_vectors(family); ++vectors) {
       names.push_back(tile_name(kernels, family, vectors));
@@ -132,30 +82,37 @@ std::vector<std::string> CpuWeights::table(const Kernels& kernels) {
   return names;
 }
 
-std::optional<Plan> CpuWeights::plan_for(int64_t batch, const std::string& kernel) const {
+std::optional<Plan> CpuWeights::plan_for(const Csr& csr, int64_t batch,
+                                         const std::string& kernel) const {
   if (kernel == name_of(kernels_, "rows")) return Plan{};
   if (kernel == name_of(kernels_, "dot") && is_fully_connected(layer_.shape))
-    return Plan{kEveryBatch, {}};
-  const Planner planner(kernels_, layer_.shape, layer_.csr);
+    return Plan{kEveryBatch, {}, {}};
+  if (kernel == name_of(kernels_, "lookup")) {
+    std::optional<Lookups> lookups = LookupPlanner(kernels_, layer_.shape, csr).lookups();
+    if (lookups) return Plan{kEveryBatch, std::move(lookups), {}};
+  }
+  const Planner planner(kernels_, layer_.shape, csr);
   for (const Blocking& blocking : planner.rank(batch)) {
     if (kernel != tile_name(kernels_, blocking.tile)) continue;
-    if (auto schedule = planner.schedule(blocking)) return Plan{0, std::move(schedule)};
+    if (auto schedule = planner.schedule(blocking)) return Plan{0, {}, std::move(schedule)};
   }
   return std::nullopt;
 }
 
 std::vector<std::string> CpuWeights::candidates(int64_t batch) const {
+  const Csr csr = matrix();
   std::vector<std::string> names;
   for (const std::string& name : table(kernels_)) {
-    if (plan_for(batch, name)) names.push_back(name);
+    if (plan_for(csr, batch, name)) names.push_back(name);
   }
   return names;
 }
 
 void CpuWeights::use_kernel(int64_t batch, const std::string& kernel) {
-  std::optional<Plan> plan = plan_for(batch, kernel);
+  Csr csr = matrix();
+  std::optional<Plan> plan = plan_for(csr, batch, kernel);
   if (!plan) escort::detail::refuse("kernel '", kernel, "' cannot run these weights");
-  plan_ = std::move(*plan);
+  adopt(std::move(*plan), std::move(csr));
 }
 
 }  // namespace escort::cpu

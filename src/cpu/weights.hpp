@@ -6,16 +6,11 @@
 
 #include "backend.hpp"
 #include "cpu/kernels.hpp"
+#include "cpu/plan.hpp"
 #include "cpu/team.hpp"
 #include "escort/cpu/simplify.hpp"
 
 namespace escort::cpu {
-
-/// Which kernel runs at which batch.
-struct Plan {
-  int64_t dot_batch = 0;             ///< Up to this batch, the dot kernel;
-  std::optional<Schedule> schedule;  ///< past it, tiles, or without a schedule the rows kernel.
-};
 
 class CpuWeights final : public PackedWeights {
  public:
@@ -23,7 +18,7 @@ class CpuWeights final : public PackedWeights {
   CpuWeights(const Kernels& kernels, const Shape& shape, Csr csr);
 
   [[nodiscard]] int64_t bytes() const override;
-  void forward(const Forward& call, Team& team) const { run(plan_, call, team); }
+  void forward(const Forward& call, Team& team) const { run(plan_, layer_.csr, call, team); }
   [[nodiscard]] std::string kernel_name(int64_t batch) const;
   void tune(int64_t batch, Team& team);
 
@@ -33,11 +28,15 @@ class CpuWeights final : public PackedWeights {
   void use_kernel(int64_t batch, const std::string& kernel);
 
  private:
-  void run(const Plan& plan, const Forward& call, Team& team) const;
-  [[nodiscard]] std::optional<Plan> plan_for(int64_t batch, const std::string& kernel) const;
+  void run(const Plan& plan, const Csr& csr, const Forward& call, Team& team) const;
+  [[nodiscard]] std::optional<Plan> plan_for(const Csr& csr, int64_t batch,
+                                             const std::string& kernel) const;
+  /// A copy of the layer's matrix, whichever form it is kept in.
+  [[nodiscard]] Csr matrix() const;
+  void adopt(Plan plan, Csr csr) noexcept;
 
   const Kernels& kernels_;
-  Layer layer_;  ///< What the kernels see.
+  Layer layer_;  ///< What the kernels see. Its matrix is empty while the plan has lookups.
   Plan plan_;
 };
 

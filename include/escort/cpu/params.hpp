@@ -3,6 +3,7 @@
 
 #include <cstdint>
 
+#include "escort/cpu/lookups.hpp"
 #include "escort/cpu/schedule.hpp"
 #include "escort/cpu/sweep.hpp"
 #include "escort/cpu/tiling.hpp"
@@ -71,6 +72,17 @@ struct DirectParams {
   float* output;
   int64_t image, images;
   int64_t first_filter, end_filter;
+};
+
+/// Computes bundles [first_bundle, end_bundle) of at most Meetings::images images.
+struct LookupParams {
+  const Lookups* lookups;
+  const float* input;
+  Epilogue epilogue;
+  float* output;
+  float* scratch;  ///< Aligned, of Lookups::scratch_bytes().
+  int64_t image, images;
+  int64_t first_bundle, end_bundle;
 };
 
 }  // namespace escort::cpu
