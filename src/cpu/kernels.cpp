@@ -15,6 +15,7 @@
 #include "escort/cpu/lookup-inl.hpp"
 #include "escort/cpu/pack-inl.hpp"
 #include "escort/cpu/slide-inl.hpp"
+#include "escort/cpu/stream-inl.hpp"
 
 // Outside Highway's target attributes, since the table is read on any CPU.
 namespace escort::cpu::HWY_NAMESPACE {
@@ -51,6 +52,7 @@ constexpr Kernels kernels(const char* isa) {
           slide_kernels(std::make_integer_sequence<int, kMaxSlideVectors>()),
           convolve_dot,
           convolve_rows,
+          convolve_stream,
           lookup_kernel()};
 }
 

@@ -18,6 +18,7 @@ struct Kernels {
   std::array<TileKernel, kMaxSlideVectors> slide;  ///< Null where the instruction set has none.
   void (*dot)(const DirectParams&);
   void (*rows)(const DirectParams&);
+  void (*stream)(const StreamParams&);
   LookupKernel lookup;  ///< Null where the instruction set has none.
 
   [[nodiscard]] int max_vectors(Family family) const {

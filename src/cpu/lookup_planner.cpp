@@ -83,7 +83,7 @@ void LookupPlanner::improve(const Planner& others, Plan& plan) const {
   if (plan.small_batch > 0 && made->bytes() > std::max(kCachedBytes, 8 * csr_.nnz())) return;
 
   if (lookup_cycles(kLargeBatch) < plan_cycles(kLargeBatch)) {
-    plan = {kEveryBatch, std::move(made), {}};
+    plan = {kEveryBatch, std::move(made), {}, {}};
   } else if (plan.schedule && made->bytes() + plan.bytes() <= most_bytes()) {
     int64_t batch = 1;
     while (lookup_cycles(batch + 1) < tile_cycles(batch + 1) && batch < kLargeBatch) ++batch;

@@ -192,17 +192,21 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
   return cycles / real(batch);
 }
 
+double Planner::usual_cycles(const Blocking& blocking) const {
+  const int64_t small = is_fully_connected(shape_) ? kLargeBatch / 2 : 1;
+  return std::sqrt(cycles_per_image(blocking, small) * cycles_per_image(blocking, kLargeBatch));
+}
+
 std::vector<Blocking> Planner::rank(int64_t batch) const {
   std::vector<std::pair<double, Blocking>> scored;
-  const int64_t small = is_fully_connected(shape_) ? kLargeBatch / 2 : 1;
+
   for (const Family family : kFamilies) {
     for (int rows = 1; rows <= std::min<int64_t>(max_vectors(family), shape_.E); ++rows) {
       for (int width = 1; rows * width <= max_vectors(family); ++width) {
         const std::optional<Blocking> blocking = block({family, rows, width});
         if (!blocking) continue;
-        const auto cycles = [&](int64_t images) { return cycles_per_image(*blocking, images); };
-        scored.emplace_back(batch > 0 ? cycles(batch) : cycles(small) * cycles(kLargeBatch),
-                            *blocking);
+        scored.emplace_back(
+            batch > 0 ? cycles_per_image(*blocking, batch) : usual_cycles(*blocking), *blocking);
       }
     }
   }

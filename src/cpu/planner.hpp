@@ -35,6 +35,9 @@ class Planner {
   [[nodiscard]] double rows_cycles() const;
   [[nodiscard]] double dot_cycles(int64_t batch) const;
 
+  /// The geometric mean of cycles_per_image() at a small batch and a large one.
+  [[nodiscard]] double usual_cycles(const Blocking& blocking) const;
+
   /// Whether the rows kernel is expected to beat these tiles.
   [[nodiscard]] bool prefers_rows(const Blocking& blocking) const;
 

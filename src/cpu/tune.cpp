@@ -6,6 +6,7 @@
 
 #include "cpu/lookup_planner.hpp"
 #include "cpu/planner.hpp"
+#include "cpu/stream_planner.hpp"
 #include "cpu/weights.hpp"
 
 namespace escort::cpu {
@@ -44,7 +45,7 @@ void CpuWeights::tune(int64_t batch, Team& team) {
     auto schedule = blocking ? planner.schedule(*blocking) : std::nullopt;
     if (!schedule) return false;
     // Smaller batches keep their kernel, if there is room for it.
-    Plan plan{std::min(best.small_batch, images - 1), best.lookups, std::move(schedule)};
+    Plan plan{std::min(best.small_batch, images - 1), best.lookups, std::move(schedule), {}};
     if (plan.lookups && (plan.small_batch == 0 || !lookup_planner.fits(plan))) {
       plan.lookups.reset();
       if (!is_fully_connected(shape)) plan.small_batch = 0;
@@ -63,13 +64,16 @@ void CpuWeights::tune(int64_t batch, Team& team) {
   }
   if (is_fully_connected(shape)) {
     if (best.small_batch < images || best.lookups) {
-      challenge({best.schedule ? images : kEveryBatch, {}, best.schedule});
+      challenge({best.schedule ? images : kEveryBatch, {}, best.schedule, {}});
     }
   } else if (csr.nnz() < 16 * shape.C) {  // With more, copying a channel to the panel always pays.
     challenge({});
   }
+  if (!best.streams && !is_fully_connected(shape)) {
+    if (auto streams = plan_streams(shape, csr)) challenge({0, {}, {}, std::move(streams)});
+  }
   if (best.small_batch < images || !best.lookups) {
-    Plan plan{images, lookup_planner.lookups(), best.schedule};
+    Plan plan{images, lookup_planner.lookups(), best.schedule, {}};
     if (!plan.schedule || !lookup_planner.fits(plan)) {
       plan.small_batch = kEveryBatch;
       plan.schedule.reset();

@@ -6,6 +6,7 @@
 #include "cpu/forward.hpp"
 #include "cpu/lookup_planner.hpp"
 #include "cpu/planner.hpp"
+#include "cpu/stream_planner.hpp"
 
 namespace escort::cpu {
 namespace {
@@ -22,21 +23,30 @@ std::string tile_name(const Kernels& kernels, TileShape tile) {
   return tile_name(kernels, tile.family, tile.vectors());
 }
 
-}  // namespace
-
-CpuWeights::CpuWeights(const Kernels& kernels, const Shape& shape, Csr csr)
-    : PackedWeights(shape, csr.nnz()), kernels_(kernels), layer_(simplify(shape, std::move(csr))) {
-  const Planner planner(kernels_, layer_.shape, layer_.csr);
+Plan default_plan(const Kernels& kernels, const Shape& shape, const Csr& csr) {
+  const Planner planner(kernels, shape, csr);
   Plan plan;
   for (const Blocking& blocking : planner.shortlist(0)) {
     if (planner.prefers_rows(blocking)) break;
     plan.schedule = planner.schedule(blocking);
     if (plan.schedule) break;
   }
-  if (is_fully_connected(layer_.shape)) {
-    plan.small_batch = plan.schedule ? planner.dot_batch() : kEveryBatch;
+  const double cycles =
+      plan.schedule ? planner.usual_cycles(plan.schedule->blocking) : planner.rows_cycles();
+  if (auto streams = plan_streams_to_beat(shape, csr, kernels.lanes, cycles)) {
+    return {0, {}, {}, std::move(streams)};
   }
-  LookupPlanner(kernels_, layer_.shape, layer_.csr).improve(planner, plan);
+  if (is_fully_connected(shape))
+    plan.small_batch = plan.schedule ? planner.dot_batch() : kEveryBatch;
+  LookupPlanner(kernels, shape, csr).improve(planner, plan);
+  return plan;
+}
+
+}  // namespace
+
+CpuWeights::CpuWeights(const Kernels& kernels, const Shape& shape, Csr csr)
+    : PackedWeights(shape, csr.nnz()), kernels_(kernels), layer_(simplify(shape, std::move(csr))) {
+  Plan plan = default_plan(kernels_, layer_.shape, layer_.csr);
   adopt(std::move(plan), std::move(layer_.csr));
 }
 
@@ -55,24 +65,27 @@ int64_t CpuWeights::bytes() const {
 
 void CpuWeights::run(const Plan& plan, const Csr& csr, const Forward& call, Team& team) const {
   // Reserved for any batch, so that a later call allocates nothing.
-  team.reserve(std::max(plan.schedule ? scratch_bytes(layer_.shape, *plan.schedule) : 0,
-                        plan.lookups ? plan.lookups->scratch_bytes() : 0));
+  team.reserve(std::max({plan.schedule ? scratch_bytes(layer_.shape, *plan.schedule) : 0,
+                         plan.lookups ? plan.lookups->scratch_bytes() : 0,
+                         plan.streams ? plan.streams->scratch_bytes() : 0}));
   if (call.batch <= plan.small_batch) {
     if (plan.lookups) return forward_lookups(kernels_, *plan.lookups, call, team);
     return forward_direct(kernels_.dot, kDotImages, layer_.shape, csr, call, team);
   }
   if (plan.schedule) return forward_tiles(kernels_, layer_.shape, *plan.schedule, call, team);
+  if (plan.streams) return forward_streams(kernels_, layer_.shape, csr, *plan.streams, call, team);
   forward_direct(kernels_.rows, 1, layer_.shape, csr, call, team);
 }
 
 std::string CpuWeights::kernel_name(int64_t batch) const {
   if (batch <= plan_.small_batch) return name_of(kernels_, plan_.lookups ? "lookup" : "dot");
-  if (!plan_.schedule) return name_of(kernels_, "rows");
+  if (!plan_.schedule) return name_of(kernels_, plan_.streams ? "stream" : "rows");
   return tile_name(kernels_, plan_.schedule->blocking.tile);
 }
 
 std::vector<std::string> CpuWeights::table(const Kernels& kernels) {
-  std::vector<std::string> names{name_of(kernels, "rows"), name_of(kernels, "dot")};
+  std::vector<std::string> names{name_of(kernels, "rows"), name_of(kernels, "stream"),
+                                 name_of(kernels, "dot")};
   if (kernels.lookup != nullptr) names.push_back(name_of(kernels, "lookup"));
   for (const Family family : {Family::kCopy, Family::kSlide}) {
     for (int vectors = 1; vectors <= kernels.max_vectors(family); ++vectors) {
@@ -86,15 +99,18 @@ std::optional<Plan> CpuWeights::plan_for(const Csr& csr, int64_t batch,
                                          const std::string& kernel) const {
   if (kernel == name_of(kernels_, "rows")) return Plan{};
   if (kernel == name_of(kernels_, "dot") && is_fully_connected(layer_.shape))
-    return Plan{kEveryBatch, {}, {}};
+    return Plan{kEveryBatch, {}, {}, {}};
+  if (kernel == name_of(kernels_, "stream")) {
+    if (auto streams = plan_streams(layer_.shape, csr)) return Plan{0, {}, {}, std::move(streams)};
+  }
   if (kernel == name_of(kernels_, "lookup")) {
     std::optional<Lookups> lookups = LookupPlanner(kernels_, layer_.shape, csr).lookups();
-    if (lookups) return Plan{kEveryBatch, std::move(lookups), {}};
+    if (lookups) return Plan{kEveryBatch, std::move(lookups), {}, {}};
   }
   const Planner planner(kernels_, layer_.shape, csr);
   for (const Blocking& blocking : planner.rank(batch)) {
     if (kernel != tile_name(kernels_, blocking.tile)) continue;
-    if (auto schedule = planner.schedule(blocking)) return Plan{0, {}, std::move(schedule)};
+    if (auto schedule = planner.schedule(blocking)) return Plan{0, {}, std::move(schedule), {}};
   }
   return std::nullopt;
 }

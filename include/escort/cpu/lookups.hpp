@@ -105,11 +105,8 @@ struct Lookups {
            int64_t{sizeof(float)};
   }
   [[nodiscard]] int64_t bytes() const {
-    const auto sum = [](const auto&... arrays) {
-      return ((arrays.capacity() * sizeof(arrays[0])) + ...);
-    };
-    return static_cast<int64_t>(
-        sum(meetings.pixels, meetings.starts, meetings.list, starts, windows, places, lines));
+    return capacity_bytes(meetings.pixels, meetings.starts, meetings.list, starts, windows, places,
+                          lines);
   }
 };
 

@@ -5,6 +5,7 @@
 
 #include "escort/cpu/lookups.hpp"
 #include "escort/cpu/schedule.hpp"
+#include "escort/cpu/streams.hpp"
 #include "escort/cpu/sweep.hpp"
 #include "escort/cpu/tiling.hpp"
 #include "escort/csr.hpp"
@@ -72,6 +73,26 @@ struct DirectParams {
   float* output;
   int64_t image, images;
   int64_t first_filter, end_filter;
+};
+
+/// Pixels of the output, in all the filters of one group: as Streams describes.
+struct Range {
+  int64_t image, group;
+  int64_t y, x;
+  int64_t rows, columns;
+};
+
+/// Computes one range.
+struct StreamParams {
+  const Shape* shape;
+  const Csr* csr;
+  const Streams* streams;
+  int64_t group_filters;
+  const float* input;
+  Epilogue epilogue;
+  float* output;
+  float* scratch;  ///< Of Streams::scratch_bytes().
+  Range range;
 };
 
 /// Computes bundles [first_bundle, end_bundle) of at most Meetings::images images.

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "escort/cpu/panel.hpp"
+#include "escort/cpu/tiling.hpp"
 #include "escort/csr.hpp"
 #include "escort/shape.hpp"
 
@@ -78,11 +79,8 @@ struct Schedule {
   std::vector<float> values;
 
   [[nodiscard]] int64_t bytes() const {
-    const auto sum = [](const auto&... arrays) {
-      return ((arrays.capacity() * sizeof(arrays[0])) + ...);
-    };
-    return static_cast<int64_t>(
-        sum(strips, channels, sections, chunks, cursors, visits, lengths, offsets, values));
+    return capacity_bytes(strips, channels, sections, chunks, cursors, visits, lengths, offsets,
+                          values);
   }
 };
 

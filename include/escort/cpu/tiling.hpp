@@ -24,6 +24,12 @@ constexpr std::pair<int64_t, int64_t> divide(int64_t value, int64_t divisor) {
   return {quotient, value - quotient * divisor};
 }
 
+/// What some vectors hold on the heap.
+template <class... Arrays>
+int64_t capacity_bytes(const Arrays&... arrays) {
+  return static_cast<int64_t>(((arrays.capacity() * sizeof(arrays[0])) + ...));
+}
+
 inline constexpr int kMaxLanes = 16;
 
 /// The sums and their weights fit 16 registers: the copy kernel's two filters, or the slide

@@ -1,0 +1,95 @@
+// Weights stretched for the stream kernel, which runs one filter at a time over a long range.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <vector>
+
+#include "escort/cpu/panel.hpp"
+#include "escort/cpu/tiling.hpp"
+#include "escort/csr.hpp"
+#include "escort/shape.hpp"
+
+namespace escort::cpu {
+
+/// Within a row, ranges start at multiples of this: whole steps of the kernel at any vector's
+/// width.
+inline constexpr int64_t kStreamGrain = 128;
+
+struct ChannelStrip {
+  int64_t channel;
+  Strip strip;
+};
+
+/// A range is whole rows of the output, or a part of one, and so is contiguous. Its input is copied
+/// to a panel whose rows are as wide as the range, so that each weight's input is contiguous too.
+/// A channel has only the strips that its own nonzeros read.
+///
+/// A 1x1 layer whose map is one row needs no panel, and none of the arrays.
+struct Streams {
+  int64_t rows, columns;  ///< Of the largest range.
+  bool in_place;
+  int64_t panel_rows;                 ///< Of the group that has most.
+  std::vector<int32_t> first_strips;  ///< Of each group, and the end.
+  std::vector<ChannelStrip> strips;
+  std::vector<int32_t> sources;  ///< For each entry of the CSR matrix, its first row in the panel.
+
+  /// A vector comes before the panel, since the last one of a short range starts early.
+  [[nodiscard]] int64_t scratch_bytes() const {
+    return in_place ? 0 : (kMaxLanes + panel_rows * columns) * int64_t{sizeof(float)};
+  }
+  [[nodiscard]] int64_t bytes() const { return capacity_bytes(first_strips, strips, sources); }
+};
+
+constexpr bool streams_in_place(const Shape& shape) {
+  return shape.R * shape.S == 1 && shape.padded_height() == 1 && shape.padded_width() == shape.W &&
+         shape.stride_w == 1 && shape.F >= kMaxLanes;
+}
+
+/// Stretches a checked matrix for ranges of at most so many pixels, a multiple of kStreamGrain.
+/// The columns that a group uses, times those pixels, must fit 32 bits.
+inline Streams make_streams(const Shape& shape, const Csr& csr, int64_t pixels) {
+  const int64_t rows = ceil_div(shape.E, ceil_div(shape.E, std::max<int64_t>(1, pixels / shape.F)));
+  Streams out{rows, std::min(shape.F, pixels), streams_in_place(shape), 0, {}, {}, {}};
+  if (out.in_place) return out;
+
+  const auto taps_per_channel = static_cast<int32_t>(shape.R * shape.S);
+  std::vector<int32_t> columns;  // That the group uses, and the first row of each.
+  std::vector<int32_t> first_rows;
+  std::vector<int32_t> taps;
+  out.sources.reserve(csr.nnz());
+  out.first_strips.push_back(0);
+  for (int64_t m = 0; m < shape.M; m += shape.group_filters()) {
+    const auto begin = csr.colidx.begin() + csr.rowptr[m];
+    const auto end = csr.colidx.begin() + csr.rowptr[m + shape.group_filters()];
+    columns.assign(begin, end);
+    std::sort(columns.begin(), columns.end());
+    columns.erase(std::unique(columns.begin(), columns.end()), columns.end());
+    first_rows.clear();
+    int64_t taken = 0;
+    for (auto column = columns.begin(); column != columns.end();) {
+      const int32_t c = *column / taps_per_channel;
+      for (taps.clear(); column != columns.end() && *column / taps_per_channel == c; ++column) {
+        taps.push_back(*column % taps_per_channel);
+      }
+      const PanelLayout layout(shape, taps, {Family::kCopy, static_cast<int>(rows), 1});
+      for (const Strip& strip : layout.strips) {
+        out.strips.push_back({shape.first_channel(m) + c, strip});
+      }
+      for (const int64_t row : layout.tap_rows)
+        first_rows.push_back(static_cast<int32_t>(taken + row));
+      taken += layout.rows;
+    }
+    for (auto column = begin; column != end; ++column) {
+      const auto found = std::lower_bound(columns.begin(), columns.end(), *column);
+      out.sources.push_back(first_rows[found - columns.begin()]);
+    }
+    out.panel_rows = std::max(out.panel_rows, taken);
+    out.first_strips.push_back(static_cast<int32_t>(out.strips.size()));
+  }
+  out.first_strips.shrink_to_fit();
+  out.strips.shrink_to_fit();
+  return out;
+}
+
+}  // namespace escort::cpu

@@ -1,0 +1,17 @@
+// Decides which layers the stream kernel runs, and how long their ranges are.
+#pragma once
+
+#include <optional>
+
+#include "escort/cpu/streams.hpp"
+
+namespace escort::cpu {
+
+/// Nothing if their panel or their tables would take too much memory.
+std::optional<Streams> plan_streams(const Shape& shape, const Csr& csr);
+
+/// The same, but only where an image should take fewer than so many of Planner's cycles.
+std::optional<Streams> plan_streams_to_beat(const Shape& shape, const Csr& csr, int lanes,
+                                            double cycles);
+
+}  // namespace escort::cpu
