@@ -14,12 +14,7 @@ void forward_direct(void (*kernel)(const DirectParams&), int64_t at_once, const 
   const int64_t filter_parts = std::min(spans, shape.M);
   const int64_t image_parts = ceil_div(spans, filter_parts);
   const auto first_filter = [&](int64_t part) {
-    const int64_t goal = (csr.nnz() + shape.M) * part / filter_parts;
-    const int32_t* const rowptr = csr.rowptr.data();
-    return std::partition_point(
-               rowptr, rowptr + shape.M,
-               [&](const int32_t& start) { return start + (&start - rowptr) < goal; }) -
-           rowptr;
+    return first_filter_of(csr, 0, shape.M, part, filter_parts);
   };
   team.run(filter_parts * image_parts, [&](int64_t span, std::byte* /*scratch*/) {
     const int64_t part = span % filter_parts;

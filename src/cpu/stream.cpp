@@ -17,12 +17,27 @@ void forward_streams(const Kernels& kernels, const Shape& shape, const Csr& csr,
   const double cycles = real(csr.nnz() + shape.C + shape.M) *
                         real(call.batch * ceil_div(shape.E * shape.F, kernels.lanes));
   const int64_t spans = team.spans(cycles, grains / usual);
-  team.run(spans, [&](int64_t span, std::byte* scratch) {
-    StreamParams params{&shape,     &csr,          &streams,    shape.group_filters(),
-                        call.input, call.epilogue, call.output, reinterpret_cast<float*>(scratch),
-                        {}};
-    const int64_t end = grains * (span + 1) / spans;
-    for (int64_t at = grains * span / spans; at < end;) {
+  // Threads that write into one plane prefetch each other's lines. So with too few planes to go
+  // round, they share the filters, unless each would then read more than it writes.
+  const int64_t filters = shape.group_filters();
+  const bool by_filters =
+      call.batch * shape.groups < spans && filters >= 2 * shape.group_channels();
+  const int64_t filter_parts = by_filters ? std::min<int64_t>({spans, team.size(), filters}) : 1;
+  const int64_t pixel_parts = spans / filter_parts;
+  team.run(pixel_parts * filter_parts, [&](int64_t span, std::byte* scratch) {
+    const auto [pixel_part, filter_part] = divide(span, filter_parts);
+    StreamParams params{&shape,
+                        &csr,
+                        &streams,
+                        call.input,
+                        call.epilogue,
+                        call.output,
+                        reinterpret_cast<float*>(scratch),
+                        {},
+                        0,
+                        0};
+    const int64_t end = grains * (pixel_part + 1) / pixel_parts;
+    for (int64_t at = grains * pixel_part / pixel_parts; at < end;) {
       const auto [line, first] = divide(at, line_grains);
       const auto [plane, row] = divide(line, plane_lines);
       const auto [image, group] = divide(plane, shape.groups);
@@ -31,6 +46,12 @@ void forward_streams(const Kernels& kernels, const Shape& shape, const Csr& csr,
       params.range =
           whole_rows ? Range{image, group, first, 0, count, shape.F}
                      : Range{image, group, row, x, 1, std::min(count * kStreamGrain, shape.F - x)};
+      const int64_t m = group * filters;
+      params.first_filter =
+          by_filters ? first_filter_of(csr, m, m + filters, filter_part, filter_parts) : m;
+      params.end_filter = by_filters
+                              ? first_filter_of(csr, m, m + filters, filter_part + 1, filter_parts)
+                              : m + filters;
       kernels.stream(params);
       at += count;
     }

@@ -26,7 +26,10 @@ double vector_cycles(const Shape& shape, double cycles, int lanes) {
 }
 
 double filter_cycles(const Shape& shape, const Csr& csr, int lanes) {
-  return vector_cycles(shape, 1.65 * real(csr.nnz()) + 2.7 * real(shape.M), lanes);
+  // Without a panel, many channels' ranges may outgrow L2.
+  const bool spills =
+      shape.group_channels() * std::min(shape.F, range_pixels(shape)) > kMostPanelFloats;
+  return vector_cycles(shape, (spills ? 2.5 : 1.65) * real(csr.nnz()) + 2.7 * real(shape.M), lanes);
 }
 
 double cycles_per_image(const Shape& shape, const Csr& csr, const Streams& streams, int lanes) {

@@ -75,24 +75,24 @@ struct DirectParams {
   int64_t first_filter, end_filter;
 };
 
-/// Pixels of the output, in all the filters of one group: as Streams describes.
+/// Pixels of the output of one group, as Streams describes.
 struct Range {
   int64_t image, group;
   int64_t y, x;
   int64_t rows, columns;
 };
 
-/// Computes one range.
+/// Computes one range, in filters [first_filter, end_filter) of its group.
 struct StreamParams {
   const Shape* shape;
   const Csr* csr;
   const Streams* streams;
-  int64_t group_filters;
   const float* input;
   Epilogue epilogue;
   float* output;
   float* scratch;  ///< Of Streams::scratch_bytes().
   Range range;
+  int64_t first_filter, end_filter;
 };
 
 /// Computes bundles [first_bundle, end_bundle) of at most Meetings::images images.

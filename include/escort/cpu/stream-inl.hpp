@@ -69,8 +69,8 @@ void stream_filters(const StreamParams& params, const float* input, int64_t pitc
   const float* const values = params.csr->values.data();
   const int64_t plane = shape.E * shape.F;
   const int64_t pixels = range.rows * range.columns;
-  const int64_t first = range.group * params.group_filters;
-  const int64_t end = first + params.group_filters;
+  const int64_t first = params.first_filter;
+  const int64_t end = params.end_filter;
   int64_t at = (range.image * shape.M + first) * plane + range.y * shape.F + range.x;
   for (int64_t m = first; m < end; ++m, at += plane) {
     const FilterStream filter{hn::Set(kFloats, epilogue.bias == nullptr ? 0 : epilogue.bias[m]),
