@@ -1,11 +1,10 @@
 #include "cpu/lookup_planner.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <cstdio>
 #include <cstdlib>
 #include <utility>
-
-#include "escort/cpu/simplify.hpp"
 
 namespace escort::cpu {
 namespace {
@@ -32,15 +31,20 @@ bool LookupPlanner::can_run() const {
   return kernels_.lookup != nullptr && pixels <= kMostPixels && taps <= kMostTaps &&
          shape_.C <= kMaxLookupChannels &&
          std::min(pixels * taps, shape_.H * shape_.W) * shape_.C <= kMostInputFloats &&
-         ignores_padding(csr_);
+         // Others would make a NaN of the padding, or may compare equal to an idle lane's zero.
+         std::all_of(csr_.values.begin(), csr_.values.end(),
+                     [](float value) { return std::isnormal(value); });
 }
 
 int64_t LookupPlanner::most_bytes() const { return 16 * csr_.nnz() + 64 * (shape_.M + 1); }
 
-std::optional<Lookups> LookupPlanner::lookups() const {
+std::optional<Lookups> LookupPlanner::lookups(double most_steps) const {
   if (!can_run()) return std::nullopt;
-  Lookups lookups = make_lookups(shape_, csr_, kernels_.lanes);
-  if (lookups.bytes() > most_bytes()) return std::nullopt;
+  const double room =
+      real(most_bytes()) / (5 * kernels_.lanes);  // A weight and a place for each lane.
+  std::optional<Lookups> lookups =
+      make_lookups(shape_, csr_, kernels_.lanes, static_cast<int64_t>(std::min(most_steps, room)));
+  if (lookups && lookups->bytes() > most_bytes()) return std::nullopt;
   return lookups;
 }
 
@@ -60,6 +64,11 @@ double LookupPlanner::cycles(const Meetings& meetings, double steps, int64_t bat
                         0.7 * copied + 1.8 * stored);
 }
 
+bool LookupPlanner::beats_tiles_at_any_batch(const Planner& others, const Plan& plan) const {
+  return cycles(plan.lookups->meetings, plan.lookups->starts.back(), kLargeBatch) <
+         kLargeBatch * others.cycles_per_image(plan.schedule->blocking, kLargeBatch);
+}
+
 void LookupPlanner::improve(const Planner& others, Plan& plan) const {
   if (!can_run()) return;
   const auto tile_cycles = [&](int64_t batch) {
@@ -70,14 +79,17 @@ void LookupPlanner::improve(const Planner& others, Plan& plan) const {
     return plan.schedule ? tile_cycles(batch) : real(batch) * others.rows_cycles();
   };
   const Meetings meetings(shape_, kernels_.lanes);
-  const double fewest_steps = real(csr_.nnz()) / kernels_.lanes;
-  if (cycles(meetings, fewest_steps, 1) >= plan_cycles(1)) return;
-  std::optional<Lookups> made = lookups();
+  const double overhead = cycles(meetings, 0, 1);
+  if (overhead >= plan_cycles(1)) return;
+  const double most_steps =
+      (plan_cycles(1) - overhead) / std::max(1e-3, cycles(meetings, 1, 1) - overhead);
+  if (most_steps < real(csr_.nnz()) / kernels_.lanes) return;
+  std::optional<Lookups> made = lookups(most_steps);
   if (!made) return;
   const auto lookup_cycles = [&](int64_t batch) {
     return cycles(meetings, made->starts.back(), batch);
   };
-  if (lookup_cycles(1) >= plan_cycles(1)) return;
+
   // From main memory the smaller form is the faster, and the dot kernel's has 8 bytes a nonzero.
   constexpr int64_t kCachedBytes = 4 << 20;
   if (plan.small_batch > 0 && made->bytes() > std::max(kCachedBytes, 8 * csr_.nnz())) return;

@@ -13,11 +13,15 @@ class LookupPlanner {
   /// Borrows all three.
   LookupPlanner(const Kernels& kernels, const Shape& shape, const Csr& csr);
 
-  /// Nothing if the kernel cannot run the layer, or if they would pass the limit on memory.
-  [[nodiscard]] std::optional<Lookups> lookups() const;
+  /// Nothing if the kernel cannot run the layer, or if they would pass the limit on memory or so
+  /// many steps.
+  [[nodiscard]] std::optional<Lookups> lookups(double most_steps = kMaxNonzeros) const;
 
   /// Whether a plan with lookups keeps to that limit.
   [[nodiscard]] bool fits(const Plan& plan) const { return plan.bytes() <= most_bytes(); }
+
+  /// For a plan that has both.
+  [[nodiscard]] bool beats_tiles_at_any_batch(const Planner& others, const Plan& plan) const;
 
   /// Hands the lookup kernel the batches at which it should beat the plan's kernels.
   void improve(const Planner& others, Plan& plan) const;

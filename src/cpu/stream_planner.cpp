@@ -47,21 +47,18 @@ double cycles_per_image(const Shape& shape, const Csr& csr, const Streams& strea
 }  // namespace
 
 std::optional<Streams> plan_streams(const Shape& shape, const Csr& csr) {
-  if (!streams_in_place(shape) && std::min(shape.columns(), csr.nnz()) > kMostPanelFloats) {
+  if (!streams_in_place(shape) && shape.columns() > kMostPanelFloats) {
     return std::nullopt;
   }
-  Streams streams = make_streams(shape, csr, range_pixels(shape));
-  if (streams.panel_rows * streams.columns > kMostPanelFloats) return std::nullopt;
+  std::optional<Streams> streams = make_streams(shape, csr, range_pixels(shape), kMostPanelFloats);
   // The CSR matrix takes the other 8 bytes.
-  if (streams.bytes() > 8 * csr.nnz() + 60 * shape.M) return std::nullopt;
+  if (streams && streams->bytes() > 8 * csr.nnz() + 60 * shape.M) return std::nullopt;
   return streams;
 }
 
 std::optional<Streams> plan_streams_to_beat(const Shape& shape, const Csr& csr, int lanes,
                                             double cycles) {
-  // A smaller map leaves lanes empty, which other kernels fill with images or filters.
-  if (shape.E * shape.F < kMaxLanes || filter_cycles(shape, csr, lanes) >= cycles)
-    return std::nullopt;
+  if (!fills_streams(shape) || filter_cycles(shape, csr, lanes) >= cycles) return std::nullopt;
   std::optional<Streams> streams = plan_streams(shape, csr);
   if (streams && cycles_per_image(shape, csr, *streams, lanes) >= cycles) return std::nullopt;
   return streams;

@@ -7,6 +7,9 @@
 
 namespace escort::cpu {
 
+/// A smaller map leaves lanes empty, which other kernels fill with images or filters.
+constexpr bool fills_streams(const Shape& shape) { return shape.E * shape.F >= kMaxLanes; }
+
 /// Nothing if their panel or their tables would take too much memory.
 std::optional<Streams> plan_streams(const Shape& shape, const Csr& csr);
 

@@ -69,16 +69,18 @@ void CpuWeights::tune(int64_t batch, Team& team) {
   } else if (csr.nnz() < 16 * shape.C) {  // With more, copying a channel to the panel always pays.
     challenge({});
   }
-  if (!best.streams && !is_fully_connected(shape)) {
+  if (!best.streams && fills_streams(shape)) {
     if (auto streams = plan_streams(shape, csr)) challenge({0, {}, {}, std::move(streams)});
   }
   if (best.small_batch < images || !best.lookups) {
     Plan plan{images, lookup_planner.lookups(), best.schedule, {}};
-    if (!plan.schedule || !lookup_planner.fits(plan)) {
-      plan.small_batch = kEveryBatch;
+    // Without room for both, tiles go only if large batches will not miss them.
+    if (plan.lookups && plan.schedule && !lookup_planner.fits(plan) &&
+        (images >= kLargeBatch || lookup_planner.beats_tiles_at_any_batch(planner, plan))) {
       plan.schedule.reset();
     }
-    if (plan.lookups) challenge(std::move(plan));
+    if (!plan.schedule) plan.small_batch = kEveryBatch;
+    if (plan.lookups && lookup_planner.fits(plan)) challenge(std::move(plan));
   }
   adopt(std::move(best), std::move(csr));
 }

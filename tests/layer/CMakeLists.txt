@@ -1,7 +1,8 @@
 escort_add_test(core SOURCES core_test.cpp generator_test.cpp LIBRARIES escort_bench_common)
 
 # The layer tests are compiled once, and linked both with libescort and with its emulated twin.
-set(cases cases_test.cpp guarantees_test.cpp large_test.cpp random_test.cpp refusals_test.cpp)
+set(cases cases_test.cpp cpu_test.cpp guarantees_test.cpp large_test.cpp random_test.cpp
+          refusals_test.cpp)
 add_library(escort_layer_tests OBJECT harness.cpp heap.cpp random_call.cpp tensor.cpp ${cases})
 target_include_directories(escort_layer_tests PRIVATE ${PROJECT_SOURCE_DIR}/src)
 target_link_libraries(escort_layer_tests PUBLIC escort_test_main escort_bench_common
@@ -21,6 +22,11 @@ function(escort_add_layer_run name program backend)
   set(filter "~[random]~[huge]")
   if(backend STREQUAL cuda)
     string(APPEND filter "~[host]")
+  endif()
+  if(NOT backend STREQUAL cpu)
+    string(APPEND filter "~[cpu]")
+  elseif(NOT name MATCHES avx)
+    string(APPEND filter "~[avx]")
   endif()
   if(name MATCHES descending)  # A grid's limits are slow to emulate, and the same in either order.
     string(APPEND filter "~[large]")

@@ -2,6 +2,8 @@
 #include <set>
 #include <vector>
 
+#include "common/weights.hpp"
+#include "escort/cpu/lookups.hpp"
 #include "escort/cpu/simplify.hpp"
 #include "escort/cpu/sweep.hpp"
 #include "escort/reference.hpp"
@@ -18,6 +20,22 @@ Shape small_shape() {
   conv.filterHeight = conv.filterWidth = 2;
   conv.padLeft = 1;
   return make_shape(conv);
+}
+
+TEST_CASE("Lookups give back the matrix that they were made from") {
+  // Groups that share a bundle, a last bundle that is not full, and taps that meet only padding.
+  const escortConvDesc_t conv =
+      GENERATE(bench::square_conv(70, 1, 19, 1), bench::square_conv(60, 2, 21, 5, 1, 3, 2));
+  const Shape shape = make_shape(conv);
+  std::vector<float> dense = bench::generate_values(shape.M * shape.columns());
+  for (float& value : dense) value = value < 0.6F ? 0 : value;
+  const Csr csr = compress(shape, dense.data());
+  REQUIRE(csr.nnz() > shape.M);
+  const Csr back =
+      cpu::recover_csr(cpu::make_lookups(shape, csr, GENERATE(8, 16), csr.nnz()).value());
+  CHECK(back.rowptr == csr.rowptr);
+  CHECK(back.colidx == csr.colidx);
+  CHECK(back.values == csr.values);
 }
 
 TEST_CASE("Rows are sorted with duplicates summed and zeros dropped") {

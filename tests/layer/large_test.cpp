@@ -45,7 +45,12 @@ TEST_CASE("A batch too large for the caches is right on any number of threads", 
   large.residual = repeated(small.residual, times);
 
   Handle handle(tested_backend());
-  const Weights weights(handle, conv, small.csr().view());
+  Weights weights(handle, conv, small.csr().view());
+  // Stripes belong to tiles, which some of these layers get only by tuning.
+  const std::string name = weights.kernel_name(handle, large.batch);
+  if (const size_t at = name.find(" stream"); at != std::string::npos) {
+    use_kernel(handle, weights, large.batch, name.substr(0, at) + " copy 7");
+  }
   CAPTURE(describe(large), weights.kernel_name(handle, large.batch));
   handle.set_num_threads(1);
   const Floats bits = forward(handle, weights, large, {Edge::kLast});

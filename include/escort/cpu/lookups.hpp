@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
-#include <numeric>
+#include <optional>
 #include <utility>
 #include <vector>
 
@@ -140,7 +140,9 @@ inline void add_steps(Queue* queues, Lookups& out) {
 }  // namespace detail
 
 /// Stretches a checked matrix of at most kMaxLookupChannels. `lanes` divides kMaxLanes.
-inline Lookups make_lookups(const Shape& shape, const Csr& csr, int lanes) {
+/// Gives up once it has passed `most_steps`.
+inline std::optional<Lookups> make_lookups(const Shape& shape, const Csr& csr, int lanes,
+                                           int64_t most_steps) {
   Lookups out{shape, lanes, {shape, lanes}, {0}, {}, {}, {}};
   const auto taps = static_cast<int32_t>(shape.R * shape.S);
   std::vector<detail::Queue> queues(int64_t{taps} * lanes);
@@ -153,6 +155,7 @@ inline Lookups make_lookups(const Shape& shape, const Csr& csr, int lanes) {
       }
     }
     for (int64_t tap = 0; tap < taps; ++tap) detail::add_steps(&queues[tap * lanes], out);
+    if (out.starts.back() > most_steps) return std::nullopt;
   }
   const auto shrink = [](auto&... arrays) { (arrays.shrink_to_fit(), ...); };
   shrink(out.starts, out.windows, out.places, out.lines);

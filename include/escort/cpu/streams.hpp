@@ -3,6 +3,8 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <optional>
+#include <utility>
 #include <vector>
 
 #include "escort/cpu/panel.hpp"
@@ -47,25 +49,28 @@ constexpr bool streams_in_place(const Shape& shape) {
 }
 
 /// Stretches a checked matrix for ranges of at most so many pixels, a multiple of kStreamGrain.
-/// The columns that a group uses, times those pixels, must fit 32 bits.
-inline Streams make_streams(const Shape& shape, const Csr& csr, int64_t pixels) {
+/// Gives up if the panel would pass `most_floats`, which fits 32 bits.
+inline std::optional<Streams> make_streams(const Shape& shape, const Csr& csr, int64_t pixels,
+                                           int64_t most_floats) {
   const int64_t rows = ceil_div(shape.E, ceil_div(shape.E, std::max<int64_t>(1, pixels / shape.F)));
   Streams out{rows, std::min(shape.F, pixels), streams_in_place(shape), 0, {}, {}, {}};
   if (out.in_place) return out;
 
+  constexpr int32_t kUnused = -1;
   const auto taps_per_channel = static_cast<int32_t>(shape.R * shape.S);
-  std::vector<int32_t> columns;  // That the group uses, and the first row of each.
-  std::vector<int32_t> first_rows;
+  std::vector<int32_t> first_rows(shape.columns(), kUnused);
+  std::vector<int32_t> columns;  // That the group uses.
   std::vector<int32_t> taps;
   out.sources.reserve(csr.nnz());
   out.first_strips.push_back(0);
   for (int64_t m = 0; m < shape.M; m += shape.group_filters()) {
     const auto begin = csr.colidx.begin() + csr.rowptr[m];
     const auto end = csr.colidx.begin() + csr.rowptr[m + shape.group_filters()];
-    columns.assign(begin, end);
+    columns.clear();
+    for (auto column = begin; column != end; ++column) {
+      if (std::exchange(first_rows[*column], 0) == kUnused) columns.push_back(*column);
+    }
     std::sort(columns.begin(), columns.end());
-    columns.erase(std::unique(columns.begin(), columns.end()), columns.end());
-    first_rows.clear();
     int64_t taken = 0;
     for (auto column = columns.begin(); column != columns.end();) {
       const int32_t c = *column / taps_per_channel;
@@ -73,17 +78,18 @@ inline Streams make_streams(const Shape& shape, const Csr& csr, int64_t pixels) 
         taps.push_back(*column % taps_per_channel);
       }
       const PanelLayout layout(shape, taps, {Family::kCopy, static_cast<int>(rows), 1});
+      if ((taken + layout.rows) * out.columns > most_floats) return std::nullopt;
       for (const Strip& strip : layout.strips) {
         out.strips.push_back({shape.first_channel(m) + c, strip});
       }
-      for (const int64_t row : layout.tap_rows)
-        first_rows.push_back(static_cast<int32_t>(taken + row));
+      for (size_t i = 0; i < taps.size(); ++i) {
+        first_rows[c * taps_per_channel + taps[i]] =
+            static_cast<int32_t>(taken + layout.tap_rows[i]);
+      }
       taken += layout.rows;
     }
-    for (auto column = begin; column != end; ++column) {
-      const auto found = std::lower_bound(columns.begin(), columns.end(), *column);
-      out.sources.push_back(first_rows[found - columns.begin()]);
-    }
+    for (auto column = begin; column != end; ++column) out.sources.push_back(first_rows[*column]);
+    for (const int32_t column : columns) first_rows[column] = kUnused;
     out.panel_rows = std::max(out.panel_rows, taken);
     out.first_strips.push_back(static_cast<int32_t>(out.strips.size()));
   }

@@ -1,0 +1,93 @@
+// Layers on which the CPU back end runs something other than tiles.
+#include "common/weights.hpp"
+#include "layer/harness.hpp"
+#include "support/catch.hpp"
+
+namespace escort::test {
+namespace {
+
+/// The full name of the handle's kernel of this kind, or "" if it has none.
+std::string kernel_named(const Handle& handle, const std::string& kind) {
+  for (const std::string& name : all_kernels(handle)) {
+    if (name.substr(name.find(' ') + 1) == kind) return name;
+  }
+  return "";
+}
+
+#define ESCORT_NEED_KERNEL(handle, kind) \
+  if (kernel_named(handle, kind).empty()) ESCORT_SKIP("the back end has no " kind " kernel")
+
+escortConvDesc_t with_map(escortConvDesc_t conv, int32_t height, int32_t width) {
+  conv.inHeight = height;
+  conv.inWidth = width;
+  return conv;
+}
+
+void check_size(const Weights& weights, const escortConvDesc_t& conv) {
+  CHECK(weights.info().bytes <= 16 * weights.info().nnz + int64_t{64} * (conv.outChannels + 1));
+}
+
+TEST_CASE("Streamed planes of several ranges are right on any number of threads", "[cpu]") {
+  ESCORT_NEED_BACKEND();
+  Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "stream");
+  // In place, bands of rows, parts of rows, and each with a last range shorter than a vector.
+  const escortConvDesc_t conv = GENERATE(with_map(square_conv(4, 1, 12, 1), 1, 8192 + 3),
+                                         with_map(square_conv(3, 1, 8, 3), 101, 99),
+                                         with_map(square_conv(4, 1, 12, 3, 2, 2), 190, 201),
+                                         with_map(square_conv(2, 1, 6, 3, 1, 1, 5), 3, 8192 + 3));
+  Call call = seeded_call(conv, 0.6, GENERATE(1, 2));
+  call.residual = bench::generate_values(call.batch * call.shape().output_size());
+  call.in_place = true;
+  CAPTURE(describe(call));
+  Weights weights(handle, conv, call.csr().view());
+  use_kernel(handle, weights, call.batch, kernel_named(handle, "stream"));
+  check_size(weights, conv);
+
+  handle.set_num_threads(1);
+  const Floats bits = forward(handle, weights, call, {Edge::kLast});
+  CHECK(Oracle(call).fault_in(bits) == kNoFault);
+  handle.set_num_threads(5);
+  CHECK(same_bits(forward(handle, weights, call, {Edge::kFirst}), bits));
+}
+
+TEST_CASE("A narrow 1x1 layer on a large map is streamed", "[cpu]") {
+  ESCORT_NEED_BACKEND();
+  const Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "stream");
+  const Call call = seeded_call(square_conv(16, 112, 16, 1), 0.9, 1);
+  const Weights weights(handle, call.conv, call.csr().view());
+  CHECK(weights.kernel_name(handle, 1) == kernel_named(handle, "stream"));
+}
+
+TEST_CASE("Weights that hold lookups in place of their matrix can be tuned again and again",
+          "[cpu][avx]") {
+  ESCORT_NEED_BACKEND();
+  const Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "lookup");
+  const escortConvDesc_t conv = GENERATE(square_conv(128, 2, 48, 3), square_conv(300, 1, 64, 1));
+  Weights weights(handle, conv, seeded_call(conv, 0.75, 1).csr().view());
+  CHECK(weights.kernel_name(handle, 1) == kernel_named(handle, "lookup"));
+  for (const int64_t tuned_for : {0, 32, 1, 3}) {
+    if (tuned_for > 0) weights.tune(handle, tuned_for);
+    check_size(weights, conv);
+    for (const int64_t batch : {1, 3, 33}) {
+      CAPTURE(tuned_for, batch, weights.kernel_name(handle, batch));
+      const Call call = seeded_call(conv, 0.75, batch);
+      CHECK(Oracle(call).fault_in(forward(handle, weights, call)) == kNoFault);
+    }
+  }
+}
+
+TEST_CASE("Weights that lookups could not give back never get them", "[cpu][avx]") {
+  ESCORT_NEED_BACKEND();
+  const Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "lookup");
+  Call call = seeded_call(square_conv(300, 1, 64, 1), 0.75, 1);
+  call.weights[0] = 1e-39F;  // Equal to zero where a program has denormals flushed.
+  const Weights weights(handle, call.conv, call.csr().view());
+  CHECK(weights.kernel_name(handle, 1) == kernel_named(handle, "dot"));
+}
+
+}  // namespace
+}  // namespace escort::test
