@@ -41,7 +41,7 @@ double cycles_per_image(const Shape& shape, const Csr& csr, const Streams& strea
                           : vector_cycles(shape, 3 * real(shape.stride_w), lanes);
   const double ranges = real(ceil_div(shape.E, streams.rows) * ceil_div(shape.F, streams.columns));
   return filter_cycles(shape, csr, lanes) + strips * (copy + real(shape.E)) +
-         ranges * (20 * real(shape.M) + 50 * strips + 100 * real(shape.groups));
+         ranges * (12 * real(shape.M) + 50 * strips + 100 * real(shape.groups));
 }
 
 }  // namespace

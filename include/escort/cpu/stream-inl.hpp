@@ -26,8 +26,8 @@ struct FilterStream {
   const float* residual;
   float* output;
 
-  /// Computes pixels [pixel, end). Unless they are Whole vectors, the last one is moved back to end
-  /// there too, and stores only what is new.
+  /// Computes so many vectors from `pixel` on. Unless they are Whole, the last is moved back to
+  /// stop at `end`.
   template <int Vectors, bool Whole>
   HWY_INLINE void run(int64_t pixel, int64_t end) const {
     constexpr int kLast = Vectors - 1;
@@ -49,7 +49,9 @@ struct FilterStream {
       hn::StoreU(clamp(sum, low, high), kFloats, output + pixel);
     }
     if constexpr (!Whole) {
-      const LaneSet lanes(lane_bits(static_cast<int>(pixel + kLanes - end), kLanes));
+      // Storing a pixel twice is cheaper than a mask, unless its residual is gone by then.
+      const bool repeats = end >= kLanes && residual != output;
+      const LaneSet lanes(lane_bits(repeats ? 0 : static_cast<int>(pixel + kLanes - end), kLanes));
       Vector sum = hn::Add(sums[kLast], bias);
       if (residual != nullptr) sum = hn::Add(sum, lanes.load(displace(residual, end - kLanes)));
       lanes.store(clamp(sum, low, high), displace(output, end - kLanes));
