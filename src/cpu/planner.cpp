@@ -173,7 +173,9 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
     const double wide = shape_.F > kWideMap ? 1 : 0;
     const double narrow = slides ? 5 * rows * wide : 7 + 5 * wide;
     const double scatter = rows == 1 || spans_row ? 0 : narrow;
-    const double store = (slides ? 6 * moves : 3 + 3 * moves) + scatter / tile.width;
+    // Without AVX-512's masks, a part of a vector takes several stores.
+    const double split = kernels_.lanes < kMaxLanes ? 14 * (moves - 1) : 0;
+    const double store = (slides ? 6 * moves : 3 + 3 * moves + split) + scatter / tile.width;
     const double filter = parts * blocks * visit + ((parts * blocks - 1) * keep + store) * vectors;
     const double channel = real(panel_rows(tile.family, rows) * width) * pack;
     return live * real(csr_.nnz()) * nonzero + real(shape_.M) * filter +
