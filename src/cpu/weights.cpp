@@ -58,9 +58,7 @@ void CpuWeights::adopt(Plan plan, Csr csr) noexcept {
 }
 
 int64_t CpuWeights::bytes() const {
-  const size_t words =
-      layer_.csr.rowptr.capacity() + layer_.csr.colidx.capacity() + layer_.csr.values.capacity();
-  return static_cast<int64_t>(4 * words) + plan_.bytes();
+  return capacity_bytes(layer_.csr.rowptr, layer_.csr.colidx, layer_.csr.values) + plan_.bytes();
 }
 
 void CpuWeights::run(const Plan& plan, const Csr& csr, const Forward& call, Team& team) const {

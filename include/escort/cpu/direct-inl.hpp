@@ -73,12 +73,7 @@ inline void convolve_dot(const DirectParams& params) {
 HWY_INLINE void add_row(const Shape& shape, float value, const float* row, int64_t x, int64_t count,
                         float* HWY_RESTRICT sums) {
   const int64_t stride = shape.stride_w;
-  const auto before = [&](int64_t column) {
-    const int64_t distance = std::max<int64_t>(column - x, 0);
-    return std::min(count, stride == 1 ? distance : ceil_div(distance, stride));
-  };
-  const int64_t first = before(0);
-  const int64_t end = row == nullptr ? first : before(shape.W);
+  const auto [first, end] = within(x, stride, count, row == nullptr ? 0 : shape.W);
   // Padding matters only to a weight that is not finite.
   if (const float padding = value * 0.0F; padding != 0) {
     std::fill(sums, sums + first, padding);

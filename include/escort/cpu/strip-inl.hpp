@@ -38,17 +38,6 @@ HWY_INLINE void copy_elements(const float* HWY_RESTRICT from, int64_t stride, in
   for (int64_t i = 0; i < count; ++i) to[i] = from[i * stride];
 }
 
-/// Of `count` positions `stride` apart from `start` on, the first and the end of those in [0,
-/// size).
-HWY_INLINE std::pair<int64_t, int64_t> within(int64_t start, int64_t stride, int64_t count,
-                                              int64_t size) {
-  const auto before = [&](int64_t limit) {
-    const int64_t distance = std::max<int64_t>(limit - start, 0);
-    return std::min(count, stride == 1 ? distance : divide(distance + stride - 1, stride).first);
-  };
-  return {before(0), before(size)};
-}
-
 /// Fills so many rows of the panel, `pitch` floats apart, from one channel's plane.
 HWY_INLINE void copy_strip(const Shape& shape, const float* plane, const Strip& strip,
                            const Range& range, int64_t rows, int64_t pitch, float* to) {

@@ -24,6 +24,17 @@ constexpr std::pair<int64_t, int64_t> divide(int64_t value, int64_t divisor) {
   return {quotient, value - quotient * divisor};
 }
 
+/// Of `count` positions `stride` apart from `start` on, the first and the end of those that lie in
+/// [0, size).
+constexpr std::pair<int64_t, int64_t> within(int64_t start, int64_t stride, int64_t count,
+                                             int64_t size) {
+  const auto before = [&](int64_t limit) {
+    const int64_t distance = std::max<int64_t>(limit - start, 0);
+    return std::min(count, stride == 1 ? distance : divide(distance + stride - 1, stride).first);
+  };
+  return {before(0), before(size)};
+}
+
 /// What some vectors hold on the heap.
 template <class... Arrays>
 int64_t capacity_bytes(const Arrays&... arrays) {
