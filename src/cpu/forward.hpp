@@ -37,6 +37,9 @@ void forward_lookups(const Kernels& kernels, const Lookups& lookups, const Forwa
 void forward_streams(const Kernels& kernels, const Shape& shape, const Csr& csr,
                      const Streams& streams, const Forward& call, Team& team);
 
+/// The team has their scratch memory.
+void forward_quads(const Kernels& kernels, const Quads& quads, const Forward& call, Team& team);
+
 /// The kernel takes up to `at_once` images.
 void forward_direct(void (*kernel)(const DirectParams&), int64_t at_once, const Shape& shape,
                     const Csr& csr, const Forward& call, Team& team);

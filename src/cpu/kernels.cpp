@@ -14,6 +14,8 @@
 #include "escort/cpu/direct-inl.hpp"
 #include "escort/cpu/lookup-inl.hpp"
 #include "escort/cpu/pack-inl.hpp"
+#include "escort/cpu/pick-inl.hpp"
+#include "escort/cpu/quad-inl.hpp"
 #include "escort/cpu/slide-inl.hpp"
 #include "escort/cpu/stream-inl.hpp"
 
@@ -44,6 +46,30 @@ constexpr LookupKernel lookup_kernel() {
 #endif
 }
 
+constexpr PickKernel pick_kernel() {
+#if ESCORT_CPU_SHUFFLES_BYTES
+  return pick_planes;
+#else
+  return nullptr;
+#endif
+}
+
+template <int Pixels>
+constexpr QuadKernel quad_kernel() {
+#if ESCORT_CPU_SHUFFLES_BYTES
+  constexpr PlaneShape kPlane(Pixels, kLanes);
+  if constexpr (kPlane.vectors <= kMaxPlaneVectors)
+    return convolve_quads<kPlane.lanes, kPlane.vectors>;
+#endif
+  return nullptr;
+}
+
+template <int... Index>
+constexpr std::array<QuadKernel, kMaxPlanePixels> quad_kernels(
+    std::integer_sequence<int, Index...> /*planes*/) {
+  return {quad_kernel<Index + 1>()...};
+}
+
 constexpr Kernels kernels(const char* isa) {
   return {isa,
           kLanes,
@@ -53,7 +79,9 @@ constexpr Kernels kernels(const char* isa) {
           convolve_dot,
           convolve_rows,
           convolve_stream,
-          lookup_kernel()};
+          lookup_kernel(),
+          pick_kernel(),
+          quad_kernels(std::make_integer_sequence<int, kMaxPlanePixels>())};
 }
 
 }  // namespace escort::cpu::HWY_NAMESPACE

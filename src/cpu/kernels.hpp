@@ -8,6 +8,8 @@
 namespace escort::cpu {
 
 using TileKernel = void (*)(const TileParams&);
+using QuadKernel = void (*)(const QuadParams&);
+using PickKernel = void (*)(const PickParams&);
 using LookupKernel = void (*)(const LookupParams&);
 
 struct Kernels {
@@ -20,6 +22,8 @@ struct Kernels {
   void (*rows)(const DirectParams&);
   void (*stream)(const StreamParams&);
   LookupKernel lookup;  ///< Null where the instruction set has none.
+  PickKernel pick;
+  std::array<QuadKernel, kMaxPlanePixels> quad;  ///< By the output's pixels, less one, or null.
 
   [[nodiscard]] int max_vectors(Family family) const {
     if (family == Family::kCopy) return kMaxCopyVectors;

@@ -2,7 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
-#include <utility>
+
+#include "cpu/planner.hpp"
 
 namespace escort::cpu {
 namespace {
@@ -13,6 +14,15 @@ Shape flatten_fully_connected(Shape shape) {
   shape.C = shape.input_size();
   shape.H = shape.W = shape.R = shape.S = 1;
   return shape;
+}
+
+/// The first two Zens shuffle across a whole vector in several steps. The figure for other cores,
+/// which take one or two, is an estimate.
+double step_cycles() {
+#if defined(__x86_64__) || defined(__i386__)
+  if (__builtin_cpu_is("amdfam17h")) return 3.9;
+#endif
+  return 2;
 }
 
 }  // namespace
@@ -34,20 +44,22 @@ bool LookupPlanner::can_run() const {
                      [](float value) { return std::isnormal(value); });
 }
 
-int64_t LookupPlanner::most_bytes() const { return 16 * csr_.nnz() + 64 * (shape_.M + 1); }
-
-std::optional<Lookups> LookupPlanner::lookups(double most_steps) const {
+std::optional<Lookups> LookupPlanner::lookups(double most_cycles) const {
   if (!can_run()) return std::nullopt;
-  const double room =
-      real(most_bytes()) / (5 * kernels_.lanes);  // A weight and a place for each lane.
+  const Meetings meetings(shape_, kernels_.lanes);
+  const double overhead = cycles(meetings, 0, 1);
+  const double time = (most_cycles - overhead) / std::max(1e-3, cycles(meetings, 1, 1) - overhead);
+  // A weight and a place for each lane.
+  const double room = real(most_bytes(shape_, csr_)) / (5 * kernels_.lanes);
+  const double steps = std::min(time, room);
+  if (steps < real(csr_.nnz()) / kernels_.lanes) return std::nullopt;
   std::optional<Lookups> lookups =
-      make_lookups(shape_, csr_, kernels_.lanes, static_cast<int64_t>(std::min(most_steps, room)));
-  if (lookups && lookups->bytes() > most_bytes()) return std::nullopt;
+      make_lookups(shape_, csr_, kernels_.lanes, static_cast<int64_t>(steps));
+  if (lookups && lookups->bytes() > most_bytes(shape_, csr_)) return std::nullopt;
   return lookups;
 }
 
-// The constants were fitted on the first Zen, whose shuffles are the slowest, and scaled to the
-// cycles of the tiles' model. So other cores may do better than this, but hardly worse.
+// The constants were fitted on the first Zen, and scaled to the cycles of the tiles' model.
 double LookupPlanner::cycles(const Meetings& meetings, double steps, int64_t batch) const {
   const int64_t images = std::min(batch, meetings.images);
   double runs = 0;
@@ -58,48 +70,9 @@ double LookupPlanner::cycles(const Meetings& meetings, double steps, int64_t bat
   // Maps of one pixel move a vector at a time.
   const double copied = real(meetings.rows() * shape_.C) / (shape_.H * shape_.W == 1 ? 8 : 1);
   const double stored = real(shape_.output_size()) / (shape_.E * shape_.F == 1 ? 8 : 1);
-  return real(batch) * (3.7 * lookups + 13 * runs * real(ceil_div(shape_.M, kernels_.lanes)) +
-                        0.7 * copied + 1.8 * stored);
-}
-
-bool LookupPlanner::beats_tiles_at_any_batch(const Planner& others, const Plan& plan) const {
-  return cycles(plan.lookups->meetings, plan.lookups->starts.back(), kLargeBatch) <
-         kLargeBatch * others.cycles_per_image(plan.schedule->blocking, kLargeBatch);
-}
-
-void LookupPlanner::improve(const Planner& others, Plan& plan) const {
-  if (!can_run()) return;
-  const auto tile_cycles = [&](int64_t batch) {
-    return real(batch) * others.cycles_per_image(plan.schedule->blocking, batch);
-  };
-  const auto plan_cycles = [&](int64_t batch) {
-    if (batch <= plan.small_batch) return others.dot_cycles(batch);
-    return plan.schedule ? tile_cycles(batch) : real(batch) * others.rows_cycles();
-  };
-  const Meetings meetings(shape_, kernels_.lanes);
-  const double overhead = cycles(meetings, 0, 1);
-  if (overhead >= plan_cycles(1)) return;
-  const double most_steps =
-      (plan_cycles(1) - overhead) / std::max(1e-3, cycles(meetings, 1, 1) - overhead);
-  if (most_steps < real(csr_.nnz()) / kernels_.lanes) return;
-  std::optional<Lookups> made = lookups(most_steps);
-  if (!made) return;
-  const auto lookup_cycles = [&](int64_t batch) {
-    return cycles(meetings, made->starts.back(), batch);
-  };
-
-  // From main memory the smaller form is the faster, and the dot kernel's has 8 bytes a nonzero.
-  constexpr int64_t kCachedBytes = 4 << 20;
-  if (plan.small_batch > 0 && made->bytes() > std::max(kCachedBytes, 8 * csr_.nnz())) return;
-
-  if (lookup_cycles(kLargeBatch) < plan_cycles(kLargeBatch)) {
-    plan = {kEveryBatch, std::move(made), {}, {}};
-  } else if (plan.schedule && made->bytes() + plan.bytes() <= most_bytes()) {
-    int64_t batch = 1;
-    while (lookup_cycles(batch + 1) < tile_cycles(batch + 1) && batch < kLargeBatch) ++batch;
-    plan.small_batch = batch;
-    plan.lookups = std::move(made);
-  }
+  return 400 + real(batch) *
+                   (step_cycles() * lookups + 13 * runs * real(ceil_div(shape_.M, kernels_.lanes)) +
+                    0.7 * copied + 1.8 * stored);
 }
 
 }  // namespace escort::cpu

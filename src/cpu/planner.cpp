@@ -12,27 +12,12 @@
 namespace escort::cpu {
 namespace {
 
-/// A visit reloads its sums, so it should bring at least this many nonzeros for each filter, even
-/// if the panel then outgrows L1.
-constexpr double kLeastVisitLength = 9;
-
 /// The panel's share of L1. Weights and sums pass through the rest.
 constexpr double kPanelShare = 0.9;
 
 constexpr std::array kFamilies{Family::kCopy, Family::kSlide};
 constexpr int64_t kMinChunkFilters = 32;
 constexpr int64_t kWideMap = 100;  ///< Columns; a wider map's rows do not stay in L1.
-
-int64_t l1_bytes() {
-  constexpr int64_t kUsual = 32 << 10;
-#ifdef _SC_LEVEL1_DCACHE_SIZE
-  static const int64_t bytes =
-      std::clamp<int64_t>(sysconf(_SC_LEVEL1_DCACHE_SIZE), kUsual, 4 * kUsual);
-  return bytes;
-#else
-  return kUsual;
-#endif
-}
 
 /// Of the filter's rows under so many consecutive rows of the output, the share that meets the
 /// input.
@@ -57,6 +42,17 @@ int count_parts(const Shape& shape, const Csr& csr) {
 }
 
 }  // namespace
+
+int64_t l1_bytes() {
+  constexpr int64_t kUsual = 32 << 10;
+#ifdef _SC_LEVEL1_DCACHE_SIZE
+  static const int64_t bytes =
+      std::clamp<int64_t>(sysconf(_SC_LEVEL1_DCACHE_SIZE), kUsual, 4 * kUsual);
+  return bytes;
+#else
+  return kUsual;
+#endif
+}
 
 bool is_fully_connected(const Shape& shape) {
   return shape.R == shape.H && shape.S == shape.W && shape.padded_height() == shape.H &&

@@ -14,6 +14,13 @@ inline constexpr size_t kTileShapes = 5;
 /// The model's stand-in for any batch that fills every tile.
 inline constexpr int64_t kLargeBatch = 64;
 
+/// A visit reloads its sums, so it should bring at least this many nonzeros for each filter, even
+/// if the panel then outgrows L1.
+inline constexpr double kLeastVisitLength = 9;
+
+/// Of a core's first cache for data.
+int64_t l1_bytes();
+
 /// Whether the dot kernel can run the layer: its filter is the whole image.
 bool is_fully_connected(const Shape& shape);
 
@@ -35,9 +42,6 @@ class Planner {
   [[nodiscard]] double rows_cycles() const;
   [[nodiscard]] double dot_cycles(int64_t batch) const;
 
-  /// The geometric mean of cycles_per_image() at a small batch and a large one.
-  [[nodiscard]] double usual_cycles(const Blocking& blocking) const;
-
   /// Whether the rows kernel is expected to beat these tiles.
   [[nodiscard]] bool prefers_rows(const Blocking& blocking) const;
 
@@ -52,6 +56,8 @@ class Planner {
   [[nodiscard]] std::optional<Schedule> schedule(const Blocking& blocking) const;
 
  private:
+  /// The geometric mean of cycles_per_image() at a small batch and a large one.
+  [[nodiscard]] double usual_cycles(const Blocking& blocking) const;
   [[nodiscard]] int max_vectors(Family family) const;
   [[nodiscard]] int64_t panel_rows(Family family, int rows) const;
   [[nodiscard]] int64_t channel_vectors(TileShape tile) const;

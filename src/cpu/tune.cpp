@@ -4,8 +4,8 @@
 #include <limits>
 #include <utility>
 
-#include "cpu/lookup_planner.hpp"
-#include "cpu/planner.hpp"
+#include "cpu/chooser.hpp"
+#include "cpu/quad_planner.hpp"
 #include "cpu/stream_planner.hpp"
 #include "cpu/weights.hpp"
 
@@ -39,15 +39,15 @@ void CpuWeights::tune(int64_t batch, Team& team) {
     if (challenger < holder) best = std::move(plan);
   };
 
-  const Planner planner(kernels_, shape, csr);
-  const LookupPlanner lookup_planner(kernels_, shape, csr);
+  const Chooser chooser(kernels_, shape, csr);
+  const Planner& planner = chooser.tiles();
   const auto challenge_with = [&](const std::optional<Blocking>& blocking) {
     auto schedule = blocking ? planner.schedule(*blocking) : std::nullopt;
     if (!schedule) return false;
     // Smaller batches keep their kernel, if there is room for it.
-    Plan plan{std::min(best.small_batch, images - 1), best.lookups, std::move(schedule), {}};
-    if (plan.lookups && (plan.small_batch == 0 || !lookup_planner.fits(plan))) {
-      plan.lookups.reset();
+    Plan plan{std::min(best.small_batch, images - 1), best.compact, std::move(schedule), {}};
+    if (plan.compact && (plan.small_batch == 0 || !chooser.fits(plan))) {
+      plan.compact.reset();
       if (!is_fully_connected(shape)) plan.small_batch = 0;
       plan.small_batch = std::min(plan.small_batch, planner.dot_batch());
     }
@@ -63,7 +63,7 @@ void CpuWeights::tune(int64_t batch, Team& team) {
     for (const double factor : {0.7, 1.5, 3.0}) challenge_with(planner.rescale(blocking, factor));
   }
   if (is_fully_connected(shape)) {
-    if (best.small_batch < images || best.lookups) {
+    if (best.small_batch < images || best.compact) {
       challenge({best.schedule ? images : kEveryBatch, {}, best.schedule, {}});
     }
   } else if (csr.nnz() < 16 * shape.C) {  // With more, copying a channel to the panel always pays.
@@ -72,16 +72,19 @@ void CpuWeights::tune(int64_t batch, Team& team) {
   if (!best.streams && fills_streams(shape)) {
     if (auto streams = plan_streams(shape, csr)) challenge({0, {}, {}, std::move(streams)});
   }
-  if (best.small_batch < images || !best.lookups) {
-    Plan plan{images, lookup_planner.lookups(), best.schedule, {}};
+  const auto challenge_compact = [&](auto form) {
+    if (!form) return;
+    Plan plan{images, std::move(*form), best.schedule, {}};
     // Without room for both, tiles go only if large batches will not miss them.
-    if (plan.lookups && plan.schedule && !lookup_planner.fits(plan) &&
-        (images >= kLargeBatch || lookup_planner.beats_tiles_at_any_batch(planner, plan))) {
+    if (plan.schedule && !chooser.fits(plan) &&
+        (images >= kLargeBatch || chooser.wins_at_any_batch(*plan.compact, plan))) {
       plan.schedule.reset();
     }
     if (!plan.schedule) plan.small_batch = kEveryBatch;
-    if (plan.lookups && lookup_planner.fits(plan)) challenge(std::move(plan));
-  }
+    if (chooser.fits(plan)) challenge(std::move(plan));
+  };
+  challenge_compact(plan_quads(kernels_, shape, csr));
+  challenge_compact(chooser.lookups().lookups());
   adopt(std::move(best), std::move(csr));
 }
 

@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <utility>
 
+#include "cpu/chooser.hpp"
 #include "cpu/forward.hpp"
-#include "cpu/lookup_planner.hpp"
-#include "cpu/planner.hpp"
+#include "cpu/quad_planner.hpp"
 #include "cpu/stream_planner.hpp"
 
 namespace escort::cpu {
@@ -23,38 +23,22 @@ std::string tile_name(const Kernels& kernels, TileShape tile) {
   return tile_name(kernels, tile.family, tile.vectors());
 }
 
-Plan default_plan(const Kernels& kernels, const Shape& shape, const Csr& csr) {
-  const Planner planner(kernels, shape, csr);
-  Plan plan;
-  for (const Blocking& blocking : planner.shortlist(0)) {
-    if (planner.prefers_rows(blocking)) break;
-    plan.schedule = planner.schedule(blocking);
-    if (plan.schedule) break;
-  }
-  const double cycles =
-      plan.schedule ? planner.usual_cycles(plan.schedule->blocking) : planner.rows_cycles();
-  if (auto streams = plan_streams_to_beat(shape, csr, kernels.lanes, cycles)) {
-    return {0, {}, {}, std::move(streams)};
-  }
-  if (is_fully_connected(shape))
-    plan.small_batch = plan.schedule ? planner.dot_batch() : kEveryBatch;
-  LookupPlanner(kernels, shape, csr).improve(planner, plan);
-  return plan;
-}
-
 }  // namespace
 
 CpuWeights::CpuWeights(const Kernels& kernels, const Shape& shape, Csr csr)
     : PackedWeights(shape, csr.nnz()), kernels_(kernels), layer_(simplify(shape, std::move(csr))) {
-  Plan plan = default_plan(kernels_, layer_.shape, layer_.csr);
+  Plan plan = Chooser(kernels_, layer_.shape, layer_.csr).choose();
   adopt(std::move(plan), std::move(layer_.csr));
 }
 
-Csr CpuWeights::matrix() const { return plan_.lookups ? recover_csr(*plan_.lookups) : layer_.csr; }
+Csr CpuWeights::matrix() const {
+  if (!plan_.compact) return layer_.csr;
+  return std::visit([](const auto& form) { return recover_csr(form); }, *plan_.compact);
+}
 
 void CpuWeights::adopt(Plan plan, Csr csr) noexcept {
   plan_ = std::move(plan);
-  layer_.csr = plan_.lookups ? Csr{} : std::move(csr);
+  layer_.csr = plan_.compact ? Csr{} : std::move(csr);
 }
 
 int64_t CpuWeights::bytes() const {
@@ -62,13 +46,17 @@ int64_t CpuWeights::bytes() const {
 }
 
 void CpuWeights::run(const Plan& plan, const Csr& csr, const Forward& call, Team& team) const {
+  const auto scratch_of = [](const auto& form) { return form.scratch_bytes(); };
   // Reserved for any batch, so that a later call allocates nothing.
   team.reserve(std::max({plan.schedule ? scratch_bytes(layer_.shape, *plan.schedule) : 0,
-                         plan.lookups ? plan.lookups->scratch_bytes() : 0,
+                         plan.compact ? std::visit(scratch_of, *plan.compact) : 0,
                          plan.streams ? plan.streams->scratch_bytes() : 0}));
   if (call.batch <= plan.small_batch) {
-    if (plan.lookups) return forward_lookups(kernels_, *plan.lookups, call, team);
-    return forward_direct(kernels_.dot, kDotImages, layer_.shape, csr, call, team);
+    if (!plan.compact)
+      return forward_direct(kernels_.dot, kDotImages, layer_.shape, csr, call, team);
+    if (const auto* quads = std::get_if<Quads>(&*plan.compact))
+      return forward_quads(kernels_, *quads, call, team);
+    return forward_lookups(kernels_, std::get<Lookups>(*plan.compact), call, team);
   }
   if (plan.schedule) return forward_tiles(kernels_, layer_.shape, *plan.schedule, call, team);
   if (plan.streams) return forward_streams(kernels_, layer_.shape, csr, *plan.streams, call, team);
@@ -76,7 +64,10 @@ void CpuWeights::run(const Plan& plan, const Csr& csr, const Forward& call, Team
 }
 
 std::string CpuWeights::kernel_name(int64_t batch) const {
-  if (batch <= plan_.small_batch) return name_of(kernels_, plan_.lookups ? "lookup" : "dot");
+  if (batch <= plan_.small_batch) {
+    if (!plan_.compact) return name_of(kernels_, "dot");
+    return name_of(kernels_, std::holds_alternative<Quads>(*plan_.compact) ? "quad" : "lookup");
+  }
   if (!plan_.schedule) return name_of(kernels_, plan_.streams ? "stream" : "rows");
   return tile_name(kernels_, plan_.schedule->blocking.tile);
 }
@@ -85,6 +76,7 @@ std::vector<std::string> CpuWeights::table(const Kernels& kernels) {
   std::vector<std::string> names{name_of(kernels, "rows"), name_of(kernels, "stream"),
                                  name_of(kernels, "dot")};
   if (kernels.lookup != nullptr) names.push_back(name_of(kernels, "lookup"));
+  if (kernels.pick != nullptr) names.push_back(name_of(kernels, "quad"));
   for (const Family family : {Family::kCopy, Family::kSlide}) {
     for (int vectors = 1; vectors <= kernels.max_vectors(family); ++vectors) {
       names.push_back(tile_name(kernels, family, vectors));
@@ -103,7 +95,11 @@ std::optional<Plan> CpuWeights::plan_for(const Csr& csr, int64_t batch,
   }
   if (kernel == name_of(kernels_, "lookup")) {
     std::optional<Lookups> lookups = LookupPlanner(kernels_, layer_.shape, csr).lookups();
-    if (lookups) return Plan{kEveryBatch, std::move(lookups), {}, {}};
+    if (lookups) return Plan{kEveryBatch, std::move(*lookups), {}, {}};
+  }
+  if (kernel == name_of(kernels_, "quad")) {
+    std::optional<Quads> quads = plan_quads(kernels_, layer_.shape, csr);
+    if (quads) return Plan{kEveryBatch, std::move(*quads), {}, {}};
   }
   const Planner planner(kernels_, layer_.shape, csr);
   for (const Blocking& blocking : planner.rank(batch)) {

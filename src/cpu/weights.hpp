@@ -36,7 +36,7 @@ class CpuWeights final : public PackedWeights {
   void adopt(Plan plan, Csr csr) noexcept;
 
   const Kernels& kernels_;
-  Layer layer_;  ///< What the kernels see. Its matrix is empty while the plan has lookups.
+  Layer layer_;  ///< What the kernels see. Its matrix is empty while the plan has a compact form.
   Plan plan_;
 };
 

@@ -4,6 +4,7 @@
 
 #include "common/weights.hpp"
 #include "escort/cpu/lookups.hpp"
+#include "escort/cpu/quads.hpp"
 #include "escort/cpu/simplify.hpp"
 #include "escort/cpu/sweep.hpp"
 #include "escort/reference.hpp"
@@ -22,8 +23,9 @@ Shape small_shape() {
   return make_shape(conv);
 }
 
-TEST_CASE("Lookups give back the matrix that they were made from") {
-  // Groups that share a bundle, a last bundle that is not full, and taps that meet only padding.
+TEST_CASE("Lookups and quads give back the matrix that they were made from") {
+  // Groups that share a bundle or a section, a last one that is not full, and taps that meet only
+  // padding.
   const escortConvDesc_t conv =
       GENERATE(bench::square_conv(70, 1, 19, 1), bench::square_conv(60, 2, 21, 5, 1, 3, 2));
   const Shape shape = make_shape(conv);
@@ -31,11 +33,21 @@ TEST_CASE("Lookups give back the matrix that they were made from") {
   for (float& value : dense) value = value < 0.6F ? 0 : value;
   const Csr csr = compress(shape, dense.data());
   REQUIRE(csr.nnz() > shape.M);
-  const Csr back =
-      cpu::recover_csr(cpu::make_lookups(shape, csr, GENERATE(8, 16), csr.nnz()).value());
-  CHECK(back.rowptr == csr.rowptr);
-  CHECK(back.colidx == csr.colidx);
-  CHECK(back.values == csr.values);
+  const auto check = [&](const Csr& back) {
+    CHECK(back.rowptr == csr.rowptr);
+    CHECK(back.colidx == csr.colidx);
+    CHECK(back.values == csr.values);
+  };
+  for (const int lanes : {8, 16})
+    check(cpu::recover_csr(cpu::make_lookups(shape, csr, lanes, csr.nnz()).value()));
+  using Kind = cpu::PlaneLayout::Kind;
+  for (const Kind kind : {Kind::kAligned, Kind::kShared}) {
+    const cpu::PlaneLayout layout(shape, cpu::used_taps(shape, csr, 1), 8, kind);
+    for (const int64_t block_channels : {3, 45, 100}) {
+      check(cpu::recover_csr(
+          cpu::make_quads(shape, csr, layout, cpu::Sections::cut(shape, block_channels, 8))));
+    }
+  }
 }
 
 TEST_CASE("Rows are sorted with duplicates summed and zeros dropped") {

@@ -1,4 +1,6 @@
 // Layers on which the CPU back end runs something other than tiles.
+#include <algorithm>
+
 #include "common/weights.hpp"
 #include "layer/harness.hpp"
 #include "support/catch.hpp"
@@ -60,14 +62,49 @@ TEST_CASE("A narrow 1x1 layer on a large map is streamed", "[cpu]") {
   CHECK(weights.kernel_name(handle, 1) == kernel_named(handle, "stream"));
 }
 
-TEST_CASE("Weights that hold lookups in place of their matrix can be tuned again and again",
-          "[cpu][avx]") {
+TEST_CASE("Small planes are right at every size, in several blocks, on any number of threads",
+          "[cpu][simd]") {
+  ESCORT_NEED_BACKEND();
+  Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "quad");
+  const std::string kernel = kernel_named(handle, "quad");
+  const int32_t most_pixels = kernel.rfind("avx", 0) == 0 ? 64 : 32;
+  const int32_t pixels = GENERATE_COPY(range(1, most_pixels + 1));
+  const int32_t rows = pixels % 3 == 0 ? 3 : pixels % 2 == 0 ? 2 : 1;
+  // Blocks of one group, or sections of several with a short last one. Neither fills its quads.
+  const int32_t channels = 9000 / pixels;
+  const escortConvDesc_t conv = pixels % 4 < 2 ? square_conv(channels, 1, 11, 3)
+                                               : square_conv(channels / 7 * 7, 1, 21, 3, 1, 7);
+  Call call = seeded_call(with_map(conv, rows, pixels / rows), 0.8, 2);
+  call.residual = bench::generate_values(call.batch * call.shape().output_size());
+  call.in_place = pixels % 5 < 3;
+  call.activation = ESCORT_ACTIVATION_RELU;
+  CAPTURE(describe(call));
+  Weights weights(handle, call.conv, call.csr().view());
+  use_kernel(handle, weights, call.batch, kernel);
+  check_size(weights, conv);
+
+  handle.set_num_threads(1);
+  const Floats bits = forward(handle, weights, call, {Edge::kLast});
+  CHECK(Oracle(call).fault_in(bits) == kNoFault);
+  handle.set_num_threads(5);
+  CHECK(same_bits(forward(handle, weights, call, {Edge::kFirst}), bits));
+}
+
+TEST_CASE("A wide layer on a map of nine pixels runs in quads", "[cpu][simd]") {
   ESCORT_NEED_BACKEND();
   const Handle handle(tested_backend());
-  ESCORT_NEED_KERNEL(handle, "lookup");
-  const escortConvDesc_t conv = GENERATE(square_conv(128, 2, 48, 3), square_conv(300, 1, 64, 1));
+  ESCORT_NEED_KERNEL(handle, "quad");
+  const Call call = seeded_call(square_conv(64, 3, 512, 1), 0.9, 1);
+  const Weights weights(handle, call.conv, call.csr().view());
+  CHECK(weights.kernel_name(handle, 1) == kernel_named(handle, "quad"));
+}
+
+void check_tunings(const Handle& handle, const std::string& kind) {
+  const escortConvDesc_t conv = GENERATE(square_conv(128, 2, 48, 3), square_conv(300, 1, 64, 1),
+                                         square_conv(1200, 3, 16, 3, 1, 2));
   Weights weights(handle, conv, seeded_call(conv, 0.75, 1).csr().view());
-  CHECK(weights.kernel_name(handle, 1) == kernel_named(handle, "lookup"));
+  use_kernel(handle, weights, 1, kernel_named(handle, kind));
   for (const int64_t tuned_for : {0, 32, 1, 3}) {
     if (tuned_for > 0) weights.tune(handle, tuned_for);
     check_size(weights, conv);
@@ -79,14 +116,35 @@ TEST_CASE("Weights that hold lookups in place of their matrix can be tuned again
   }
 }
 
+TEST_CASE("Weights that hold quads in place of their matrix can be tuned again and again",
+          "[cpu][simd]") {
+  ESCORT_NEED_BACKEND();
+  const Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "quad");
+  check_tunings(handle, "quad");
+}
+
+TEST_CASE("Weights that hold lookups in place of their matrix can be tuned again and again",
+          "[cpu][avx]") {
+  ESCORT_NEED_BACKEND();
+  const Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "lookup");
+  check_tunings(handle, "lookup");
+}
+
 TEST_CASE("Weights that lookups could not give back never get them", "[cpu][avx]") {
   ESCORT_NEED_BACKEND();
   const Handle handle(tested_backend());
   ESCORT_NEED_KERNEL(handle, "lookup");
   Call call = seeded_call(square_conv(300, 1, 64, 1), 0.75, 1);
+  const auto offers_lookups = [&] {
+    const Weights weights(handle, call.conv, call.csr().view());
+    const std::vector<std::string> names = candidates(handle, weights, 1);
+    return std::count(names.begin(), names.end(), kernel_named(handle, "lookup")) == 1;
+  };
+  CHECK(offers_lookups());
   call.weights[0] = 1e-39F;  // Equal to zero where a program has denormals flushed.
-  const Weights weights(handle, call.conv, call.csr().view());
-  CHECK(weights.kernel_name(handle, 1) == kernel_named(handle, "dot"));
+  CHECK_FALSE(offers_lookups());
 }
 
 }  // namespace

@@ -36,6 +36,14 @@ namespace hn = hwy::HWY_NAMESPACE;
 #define ESCORT_CPU_FAST_MASKS 0
 #endif
 
+// Highway's plain C++ has no quick shuffle.
+#undef ESCORT_CPU_SHUFFLES_BYTES
+#if HWY_TARGET == HWY_SCALAR || HWY_TARGET == HWY_EMU128
+#define ESCORT_CPU_SHUFFLES_BYTES 0
+#else
+#define ESCORT_CPU_SHUFFLES_BYTES 1
+#endif
+
 // Arrays of vectors stay in registers only if every loop over them is unrolled.
 #define ESCORT_UNROLL _Pragma("GCC unroll 16")
 

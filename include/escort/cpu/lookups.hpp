@@ -8,6 +8,7 @@
 #include <utility>
 #include <vector>
 
+#include "escort/cpu/rows.hpp"
 #include "escort/cpu/tiling.hpp"
 #include "escort/csr.hpp"
 #include "escort/shape.hpp"
@@ -157,7 +158,6 @@ inline std::optional<Lookups> make_lookups(const Shape& shape, const Csr& csr, i
     for (int64_t tap = 0; tap < taps; ++tap) detail::add_steps(&queues[tap * lanes], out);
     if (out.starts.back() > most_steps) return std::nullopt;
   }
-  const auto shrink = [](auto&... arrays) { (arrays.shrink_to_fit(), ...); };
   shrink(out.starts, out.windows, out.places, out.lines);
   return out;
 }
@@ -165,9 +165,8 @@ inline std::optional<Lookups> make_lookups(const Shape& shape, const Csr& csr, i
 /// The matrix that they were made from.
 inline Csr recover_csr(const Lookups& lookups) {
   const int64_t taps = lookups.meetings.taps();
-  Csr csr{{0}, {}, {}};
-  std::vector<std::pair<int32_t, float>> row;
-  for (int64_t m = 0; m < lookups.shape.M; ++m) {
+  Entries row;
+  return join_rows(lookups.shape.M, [&](int64_t m) -> Entries& {
     const int32_t* const starts = &lookups.starts[m / lookups.lanes * taps];
     const int64_t lane = m % lookups.lanes;
     const int64_t group_start = lookups.shape.first_channel(m);
@@ -180,16 +179,8 @@ inline Csr recover_csr(const Lookups& lookups) {
         if (value != 0) row.emplace_back(static_cast<int32_t>(channel * taps + tap), value);
       }
     }
-    std::sort(row.begin(), row.end());
-    for (const auto& [column, value] : row) {
-      csr.colidx.push_back(column);
-      csr.values.push_back(value);
-    }
-    csr.rowptr.push_back(static_cast<int32_t>(csr.nnz()));
-  }
-  const auto shrink = [](auto&... arrays) { (arrays.shrink_to_fit(), ...); };
-  shrink(csr.rowptr, csr.colidx, csr.values);
-  return csr;
+    return row;
+  });
 }
 
 }  // namespace escort::cpu

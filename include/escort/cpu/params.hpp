@@ -4,6 +4,7 @@
 #include <cstdint>
 
 #include "escort/cpu/lookups.hpp"
+#include "escort/cpu/quads.hpp"
 #include "escort/cpu/schedule.hpp"
 #include "escort/cpu/streams.hpp"
 #include "escort/cpu/sweep.hpp"
@@ -104,6 +105,28 @@ struct LookupParams {
   float* scratch;  ///< Aligned, of Lookups::scratch_bytes().
   int64_t image, images;
   int64_t first_bundle, end_bundle;
+};
+
+/// Copies consecutive channels of one image into the quad kernel's panel.
+struct PickParams {
+  const PlaneLayout* layout;
+  const float* input;
+  int64_t plane;  ///< H x W.
+  int64_t channels;
+  float* panel;  ///< Aligned.
+};
+
+/// Computes some quads on one block of channels of one image.
+struct QuadParams {
+  const float* panel;
+  const float* last_vectors;  ///< The panel, moved on by PlaneLayout::last_vector.
+  const Quad* quads;
+  const Quad* quads_end;
+  const uint16_t* offsets;
+  const float* values;
+  Epilogue epilogue;  ///< Its residual is that of this image,
+  float* output;      ///< and so is this.
+  int64_t plane;      ///< E x F.
 };
 
 }  // namespace escort::cpu

@@ -110,7 +110,6 @@ class ScheduleBuilder {
     for (int64_t m = 0; m < shape_.M; m += filters) add_section(m, std::min(m + filters, shape_.M));
     add_cursor();
     out_.offsets.insert(out_.offsets.end(), 2, 0);
-    const auto shrink = [](auto&... arrays) { (arrays.shrink_to_fit(), ...); };
     shrink(out_.channels, out_.sections, out_.chunks, out_.cursors, out_.visits, out_.lengths);
     return std::move(out_);
   }

@@ -15,7 +15,8 @@ HWY_BEFORE_NAMESPACE();
 namespace escort::cpu::HWY_NAMESPACE {
 
 /// Clamps, and passes a NaN on.
-HWY_INLINE Vector clamp(Vector values, Vector low, Vector high) {
+template <class Values>
+HWY_INLINE Values clamp(Values values, Values low, Values high) {
 #if ESCORT_CPU_MASKED_MOVES
   return hn::Min(high, hn::Max(low, values));  // With a NaN, x86 gives the second operand.
 #else

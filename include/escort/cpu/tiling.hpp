@@ -41,6 +41,12 @@ int64_t capacity_bytes(const Arrays&... arrays) {
   return static_cast<int64_t>(((arrays.capacity() * sizeof(arrays[0])) + ...));
 }
 
+/// Leaves them no more than they use.
+template <class... Arrays>
+void shrink(Arrays&... arrays) {
+  (arrays.shrink_to_fit(), ...);
+}
+
 inline constexpr int kMaxLanes = 16;
 
 /// The sums and their weights fit 16 registers: the copy kernel's two filters, or the slide
