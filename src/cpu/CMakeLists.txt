@@ -1,4 +1,4 @@
-escort_objects(escort_cpu backend.cpp chooser.cpp direct.cpp kernels.cpp lookup.cpp
+escort_objects(escort_cpu backend.cpp caches.cpp chooser.cpp direct.cpp kernels.cpp lookup.cpp
                lookup_planner.cpp planner.cpp quad.cpp quad_planner.cpp stream.cpp
                stream_planner.cpp tiled.cpp tune.cpp weights.cpp)
 target_link_libraries(escort_cpu PUBLIC hwy::hwy OpenMP::OpenMP_CXX)

@@ -27,7 +27,11 @@ double Chooser::cycles(const Plan& plan, int64_t batch) const {
   }
   if (!plan.schedule) return real(batch) * tiles_.rows_cycles();
   constexpr double kPlacing = 800;  // Of a call's first tiles.
-  return kPlacing + real(batch) * tiles_.cycles_per_image(plan.schedule->blocking, batch);
+  // No sweep fetches rows that lie apart, so tiles wait longer for them than long ranges do.
+  const double waits = shape_.R < shape_.stride_h && shape_.E * shape_.F > kMaxPlanePixels
+                           ? 3 * real(shape_.C * shape_.E * shape_.F) / kernels_.lanes
+                           : 0;
+  return kPlacing + real(batch) * (tiles_.cycles_per_image(plan.schedule->blocking, batch) + waits);
 }
 
 bool Chooser::wins_at_any_batch(const Compact& form, const Plan& plan) const {

@@ -1,12 +1,12 @@
 #include "cpu/planner.hpp"
 
 #include <omp.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
+#include "cpu/caches.hpp"
 #include "escort/cpu/simplify.hpp"
 
 namespace escort::cpu {
@@ -42,17 +42,6 @@ int count_parts(const Shape& shape, const Csr& csr) {
 }
 
 }  // namespace
-
-int64_t l1_bytes() {
-  constexpr int64_t kUsual = 32 << 10;
-#ifdef _SC_LEVEL1_DCACHE_SIZE
-  static const int64_t bytes =
-      std::clamp<int64_t>(sysconf(_SC_LEVEL1_DCACHE_SIZE), kUsual, 4 * kUsual);
-  return bytes;
-#else
-  return kUsual;
-#endif
-}
 
 bool is_fully_connected(const Shape& shape) {
   return shape.R == shape.H && shape.S == shape.W && shape.padded_height() == shape.H &&

@@ -18,9 +18,6 @@ inline constexpr int64_t kLargeBatch = 64;
 /// if the panel then outgrows L1.
 inline constexpr double kLeastVisitLength = 9;
 
-/// Of a core's first cache for data.
-int64_t l1_bytes();
-
 /// Whether the dot kernel can run the layer: its filter is the whole image.
 bool is_fully_connected(const Shape& shape);
 

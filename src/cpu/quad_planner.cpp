@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "cpu/caches.hpp"
 #include "cpu/planner.hpp"
 
 namespace escort::cpu {

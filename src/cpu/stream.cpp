@@ -1,6 +1,7 @@
 // Runs the stream kernel: cuts the batch into ranges, and shares them among threads.
 #include <algorithm>
 
+#include "cpu/caches.hpp"
 #include "cpu/forward.hpp"
 
 namespace escort::cpu {
@@ -24,6 +25,10 @@ void forward_streams(const Kernels& kernels, const Shape& shape, const Csr& csr,
       call.batch * shape.groups < spans && filters >= 2 * shape.group_channels();
   const int64_t filter_parts = by_filters ? std::min<int64_t>({spans, team.size(), filters}) : 1;
   const int64_t pixel_parts = spans / filter_parts;
+  // An output that is its own residual has to be read anyway.
+  const double floats = real(call.batch) * (real(shape.input_size()) + real(shape.output_size()));
+  const bool past_caches =
+      floats * sizeof(float) > real(lasting_bytes()) && call.epilogue.residual != call.output;
   team.run(pixel_parts * filter_parts, [&](int64_t span, std::byte* scratch) {
     const auto [pixel_part, filter_part] = divide(span, filter_parts);
     StreamParams params{&shape,
@@ -35,7 +40,8 @@ void forward_streams(const Kernels& kernels, const Shape& shape, const Csr& csr,
                         reinterpret_cast<float*>(scratch),
                         {},
                         0,
-                        0};
+                        0,
+                        past_caches};
     const int64_t end = grains * (pixel_part + 1) / pixel_parts;
     for (int64_t at = grains * pixel_part / pixel_parts; at < end;) {
       const auto [line, first] = divide(at, line_grains);

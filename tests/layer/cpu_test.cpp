@@ -53,6 +53,22 @@ TEST_CASE("Streamed planes of several ranges are right on any number of threads"
   CHECK(same_bits(forward(handle, weights, call, {Edge::kFirst}), bits));
 }
 
+TEST_CASE("An output that passes the caches by is right at any alignment", "[cpu]") {
+  ESCORT_NEED_BACKEND();
+  const Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "stream");
+  // Over 32 MiB, in planes that start at every place in a cache line.
+  Call call = seeded_call(square_conv(2, 501, 34, 1), 0.5, 1);
+  call.residual = bench::generate_values(call.shape().output_size());
+  call.activation = ESCORT_ACTIVATION_RELU;
+  Weights weights(handle, call.conv, call.csr().view());
+  use_kernel(handle, weights, 1, kernel_named(handle, "stream"));
+  const Floats bits = forward(handle, weights, call, {Edge::kLast});
+  CHECK(Oracle(call).fault_in(bits) == kNoFault);
+  call.in_place = true;  // Which goes through the caches.
+  CHECK(same_bits(forward(handle, weights, call, {Edge::kFirst}), bits));
+}
+
 TEST_CASE("A narrow 1x1 layer on a large map is streamed", "[cpu]") {
   ESCORT_NEED_BACKEND();
   const Handle handle(tested_backend());

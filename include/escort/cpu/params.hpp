@@ -94,6 +94,7 @@ struct StreamParams {
   float* scratch;  ///< Of Streams::scratch_bytes().
   Range range;
   int64_t first_filter, end_filter;
+  bool past_caches;  ///< Whether to write straight to memory. The residual is not the output then.
 };
 
 /// Computes bundles [first_bundle, end_bundle) of at most Meetings::images images.

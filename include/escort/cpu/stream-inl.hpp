@@ -7,6 +7,8 @@
 #define ESCORT_CPU_STREAM_INL_HPP_
 #endif
 
+#include <hwy/cache_control.h>
+
 #include "escort/cpu/store-inl.hpp"
 #include "escort/cpu/strip-inl.hpp"
 
@@ -28,7 +30,7 @@ struct FilterStream {
 
   /// Computes so many vectors from `pixel` on. Unless they are Whole, the last is moved back to
   /// stop at `end`.
-  template <int Vectors, bool Whole>
+  template <int Vectors, bool Whole, bool PastCaches = false>
   HWY_INLINE void run(int64_t pixel, int64_t end) const {
     constexpr int kLast = Vectors - 1;
     const int64_t last = Whole ? int64_t{kLast} * kLanes : end - pixel - kLanes;
@@ -46,7 +48,12 @@ struct FilterStream {
     ESCORT_UNROLL for (int i = 0; i < (Whole ? Vectors : kLast); ++i, pixel += kLanes) {
       Vector sum = hn::Add(sums[i], bias);
       if (residual != nullptr) sum = hn::Add(sum, hn::LoadU(kFloats, residual + pixel));
-      hn::StoreU(clamp(sum, low, high), kFloats, output + pixel);
+      sum = clamp(sum, low, high);
+      if constexpr (PastCaches) {
+        hn::Stream(sum, kFloats, output + pixel);
+      } else {
+        hn::StoreU(sum, kFloats, output + pixel);
+      }
     }
     if constexpr (!Whole) {
       // Storing a pixel twice is cheaper than a mask, unless its residual is gone by then.
@@ -58,6 +65,23 @@ struct FilterStream {
     }
   }
 };
+
+/// Writes a range's whole cache lines straight to memory, which then need not read them first. The
+/// range has at least a line's pixels, of which some are computed twice.
+HWY_NOINLINE inline void stream_past_caches(const FilterStream& given, int64_t pixels) {
+  constexpr int64_t kStep = int64_t{kStreamVectors} * kLanes;
+  constexpr int kLine = kLineBytes / sizeof(float);
+  constexpr int kLineVectors = kLine / kLanes;
+  const FilterStream filter = given;  // A copy, which no store can alias.
+  int64_t pixel =
+      static_cast<int64_t>(-reinterpret_cast<uintptr_t>(filter.output) / sizeof(float) % kLine);
+  if (pixel != 0) filter.run<kLineVectors, true>(0, pixels);
+  for (; pixel + kStep <= pixels; pixel += kStep)
+    filter.run<kStreamVectors, true, true>(pixel, pixels);
+  for (; pixel + kLine <= pixels; pixel += kLine)
+    filter.run<kLineVectors, true, true>(pixel, pixels);
+  if (pixel != pixels) filter.run<kLineVectors, true>(pixels - kLine, pixels);
+}
 
 /// The range ends with a step of so many vectors, and those before it are full.
 template <int LastVectors>
@@ -73,6 +97,9 @@ void stream_filters(const StreamParams& params, const float* input, int64_t pitc
   const int64_t pixels = range.rows * range.columns;
   const int64_t first = params.first_filter;
   const int64_t end = params.end_filter;
+  // The lines at a range's ends go through the caches.
+  constexpr int64_t kLeastPixelsPastCaches = 256;
+  const bool past_caches = params.past_caches && pixels >= kLeastPixelsPastCaches;
   int64_t at = (range.image * shape.M + first) * plane + range.y * shape.F + range.x;
   for (int64_t m = first; m < end; ++m, at += plane) {
     const FilterStream filter{hn::Set(kFloats, epilogue.bias == nullptr ? 0 : epilogue.bias[m]),
@@ -85,10 +112,15 @@ void stream_filters(const StreamParams& params, const float* input, int64_t pitc
                               rowptr[m + 1] - rowptr[m],
                               epilogue.residual == nullptr ? nullptr : epilogue.residual + at,
                               params.output + at};
+    if (past_caches) {
+      stream_past_caches(filter, pixels);
+      continue;
+    }
     int64_t pixel = 0;
     for (; pixel + kStep < pixels; pixel += kStep) filter.run<kStreamVectors, true>(pixel, pixels);
     filter.run<LastVectors, false>(pixel, pixels);
   }
+  if (past_caches) hwy::FlushStream();
 }
 
 inline void convolve_stream(const StreamParams& params) {

@@ -2,7 +2,9 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
+#include <map>
 #include <optional>
 #include <utility>
 #include <vector>
@@ -19,8 +21,8 @@ namespace escort::cpu {
 inline constexpr int64_t kStreamGrain = 128;
 
 struct ChannelStrip {
-  int64_t channel;
-  Strip strip;
+  int32_t channel;
+  int32_t kind;  ///< In Streams::kinds.
 };
 
 /// A range is whole rows of the output, or a part of one, and so is contiguous. Its input is copied
@@ -34,13 +36,16 @@ struct Streams {
   int64_t panel_rows;                 ///< Of the group that has most.
   std::vector<int32_t> first_strips;  ///< Of each group, and the end.
   std::vector<ChannelStrip> strips;
+  std::vector<Strip> kinds;      ///< Each distinct strip, once.
   std::vector<int32_t> sources;  ///< For each entry of the CSR matrix, its first row in the panel.
 
   /// A vector comes before the panel, since the last one of a short range starts early.
   [[nodiscard]] int64_t scratch_bytes() const {
     return in_place ? 0 : (kMaxLanes + panel_rows * columns) * int64_t{sizeof(float)};
   }
-  [[nodiscard]] int64_t bytes() const { return capacity_bytes(first_strips, strips, sources); }
+  [[nodiscard]] int64_t bytes() const {
+    return capacity_bytes(first_strips, strips, kinds, sources);
+  }
 };
 
 constexpr bool streams_in_place(const Shape& shape) {
@@ -53,7 +58,7 @@ constexpr bool streams_in_place(const Shape& shape) {
 inline std::optional<Streams> make_streams(const Shape& shape, const Csr& csr, int64_t pixels,
                                            int64_t most_floats) {
   const int64_t rows = ceil_div(shape.E, ceil_div(shape.E, std::max<int64_t>(1, pixels / shape.F)));
-  Streams out{rows, std::min(shape.F, pixels), streams_in_place(shape), 0, {}, {}, {}};
+  Streams out{rows, std::min(shape.F, pixels), streams_in_place(shape), 0, {}, {}, {}, {}};
   if (out.in_place) return out;
 
   constexpr int32_t kUnused = -1;
@@ -61,6 +66,7 @@ inline std::optional<Streams> make_streams(const Shape& shape, const Csr& csr, i
   std::vector<int32_t> first_rows(shape.columns(), kUnused);
   std::vector<int32_t> columns;  // That the group uses.
   std::vector<int32_t> taps;
+  std::map<std::array<int64_t, 3>, int32_t> kinds;
   out.sources.reserve(csr.nnz());
   out.first_strips.push_back(0);
   for (int64_t m = 0; m < shape.M; m += shape.group_filters()) {
@@ -80,7 +86,10 @@ inline std::optional<Streams> make_streams(const Shape& shape, const Csr& csr, i
       const PanelLayout layout(shape, taps, {Family::kCopy, static_cast<int>(rows), 1});
       if ((taken + layout.rows) * out.columns > most_floats) return std::nullopt;
       for (const Strip& strip : layout.strips) {
-        out.strips.push_back({shape.first_channel(m) + c, strip});
+        const auto [kind, is_new] =
+            kinds.try_emplace({strip.dy, strip.dx, strip.rows}, static_cast<int32_t>(kinds.size()));
+        if (is_new) out.kinds.push_back(strip);
+        out.strips.push_back({static_cast<int32_t>(shape.first_channel(m) + c), kind->second});
       }
       for (size_t i = 0; i < taps.size(); ++i) {
         first_rows[c * taps_per_channel + taps[i]] =
@@ -93,8 +102,7 @@ inline std::optional<Streams> make_streams(const Shape& shape, const Csr& csr, i
     out.panel_rows = std::max(out.panel_rows, taken);
     out.first_strips.push_back(static_cast<int32_t>(out.strips.size()));
   }
-  out.first_strips.shrink_to_fit();
-  out.strips.shrink_to_fit();
+  shrink(out.first_strips, out.strips, out.kinds);
   return out;
 }
 

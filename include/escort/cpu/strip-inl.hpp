@@ -8,6 +8,7 @@
 #endif
 
 #include <algorithm>
+#include <tuple>
 
 #include "escort/cpu/lanes-inl.hpp"
 #include "escort/cpu/params.hpp"
@@ -38,49 +39,65 @@ HWY_INLINE void copy_elements(const float* HWY_RESTRICT from, int64_t stride, in
   for (int64_t i = 0; i < count; ++i) to[i] = from[i * stride];
 }
 
-/// Fills so many rows of the panel, `pitch` floats apart, from one channel's plane.
-HWY_INLINE void copy_strip(const Shape& shape, const float* plane, const Strip& strip,
-                           const Range& range, int64_t rows, int64_t pitch, float* to) {
-  const int64_t y = range.y * shape.stride_h + strip.dy - shape.pad_top;
-  const int64_t x = range.x * shape.stride_w + strip.dx - shape.pad_left;
-  const auto [left, right] = within(x, shape.stride_w, range.columns, shape.W);
-  const auto [top, bottom] = within(y, shape.stride_h, left < right ? rows : 0, shape.H);
+/// Where a strip of a range meets the input.
+struct StripBounds {
+  StripBounds(const Shape& shape, const Streams& streams, const Strip& strip, const Range& range)
+      : rows(strip.rows - (streams.rows - range.rows)) {
+    const int64_t y = range.y * shape.stride_h + strip.dy - shape.pad_top;
+    const int64_t x = range.x * shape.stride_w + strip.dx - shape.pad_left;
+    std::tie(left, right) = within(x, shape.stride_w, range.columns, shape.W);
+    std::tie(top, bottom) = within(y, shape.stride_h, left < right ? rows : 0, shape.H);
+    if (top < bottom) first = (y + top * shape.stride_h) * shape.W + x + left * shape.stride_w;
+  }
+
+  int64_t rows;
+  int64_t left = 0, right = 0, top = 0, bottom = 0;
+  int64_t first = 0;  ///< In the plane, of the element at the top left.
+};
+
+/// Fills a strip's rows of the panel, `pitch` floats apart, from one channel's plane.
+HWY_INLINE void copy_strip(const Shape& shape, const float* plane, const StripBounds& bounds,
+                           int64_t columns, int64_t pitch, float* to) {
+  const auto [rows, left, right, top, bottom, first] = bounds;
   std::fill(to, to + top * pitch, 0.0F);
   std::fill(to + bottom * pitch, to + rows * pitch, 0.0F);
   if (top == bottom) return;
 
-  const float* const from =
-      plane + (y + top * shape.stride_h) * shape.W + x + left * shape.stride_w;
+  const float* from = plane + first;
   to += top * pitch;
   const int64_t live = bottom - top;
   if (shape.stride_h == 1 && shape.stride_w == 1 && pitch == shape.W) {
     copy_elements(from, 1, (live - 1) * pitch + right - left, to + left);  // Sides and all.
   } else {
+    const int64_t stride = shape.stride_w;
+    const int64_t down = shape.stride_h * shape.W;
     for (int64_t row = 0; row < live; ++row) {
-      copy_elements(from + row * shape.stride_h * shape.W, shape.stride_w, right - left,
-                    to + row * pitch + left);
+      copy_elements(from + row * down, stride, right - left, to + row * pitch + left);
     }
   }
-  const auto clear_columns = [&](int64_t first, int64_t end) {
-    for (int64_t column = first; column < end; ++column) {
+  const auto clear_columns = [&](int64_t begin, int64_t end) {
+    for (int64_t column = begin; column < end; ++column) {
       for (int64_t row = 0; row < live; ++row) to[row * pitch + column] = 0;
     }
   };
   clear_columns(0, left);
-  clear_columns(right, range.columns);
+  clear_columns(right, columns);
 }
 
 inline void copy_strips(const StreamParams& params, float* panel) {
   const Shape& shape = *params.shape;
   const Streams& streams = *params.streams;
   const Range& range = params.range;
-  for (int32_t i = streams.first_strips[range.group]; i < streams.first_strips[range.group + 1];
-       ++i) {
-    const auto& [channel, strip] = streams.strips[i];
-    const float* const plane = params.input + (range.image * shape.C + channel) * shape.H * shape.W;
-    copy_strip(shape, plane, strip, range, strip.rows - (streams.rows - range.rows),
-               streams.columns, panel);
-    panel += strip.rows * streams.columns;
+  const int32_t end = streams.first_strips[range.group + 1];
+  for (int32_t i = streams.first_strips[range.group]; i < end;) {
+    const int32_t kind = streams.strips[i].kind;
+    const StripBounds bounds(shape, streams, streams.kinds[kind], range);
+    for (; i < end && streams.strips[i].kind == kind; ++i) {
+      const int64_t plane = range.image * shape.C + streams.strips[i].channel;
+      copy_strip(shape, params.input + plane * shape.H * shape.W, bounds, range.columns,
+                 streams.columns, panel);
+      panel += streams.kinds[kind].rows * streams.columns;
+    }
   }
 }
 
