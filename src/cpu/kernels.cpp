@@ -59,7 +59,7 @@ constexpr QuadKernel quad_kernel() {
 #if ESCORT_CPU_SHUFFLES_BYTES
   constexpr PlaneShape kPlane(Pixels, kLanes);
   if constexpr (kPlane.vectors <= kMaxPlaneVectors)
-    return convolve_quads<kPlane.lanes, kPlane.vectors>;
+    return convolve_quads<kPlane.lanes, std::min(Pixels, kPlane.lanes), kPlane.vectors>;
 #endif
   return nullptr;
 }

@@ -6,33 +6,35 @@
 namespace escort::cpu {
 namespace {
 
-/// Chunks [first, end) of one section of one image. Between blocks, the sums wait in the output.
+/// Chunks [first, end) of one section of one image. Between passes, the sums wait in the output.
 void run_section(const Kernels& kernels, const Quads& quads, const Forward& call, int64_t image,
                  int64_t section, int64_t first, int64_t end, float* panel) {
   const Shape& shape = quads.shape;
   const Sections& sections = quads.sections;
   const int64_t plane = shape.H * shape.W;
-  const int64_t outputs = image * shape.output_size();
+  const QuadCursor* cursors =
+      &quads.cursors[section * sections.blocks * quads.layout.band_count() * sections.chunks];
   for (int64_t block = 0; block < sections.blocks; ++block) {
     const auto [channel, end_channel] = sections.block(shape, section, block);
     kernels.pick({&quads.layout, call.input + (image * shape.C + channel) * plane, plane,
                   end_channel - channel, panel + kIdleFloats});
 
-    Epilogue epilogue;
-    epilogue.bias = block == 0 ? call.epilogue.bias : nullptr;
-    const float* const addend = block == 0 ? call.epilogue.residual : call.output;
-    epilogue.residual = addend == nullptr ? nullptr : addend + outputs;
-    if (block == sections.blocks - 1) {
-      epilogue.low = call.epilogue.low;
-      epilogue.high = call.epilogue.high;
+    for (const Band& band : quads.layout.bands) {
+      const bool starts = block == 0 && &band == &quads.layout.bands.front();
+      const bool finishes = block == sections.blocks - 1 && &band == &quads.layout.bands.back();
+      const int64_t at = image * shape.output_size() + band.first_pixel;
+      const float* const addend = starts ? call.epilogue.residual : call.output;
+      Epilogue epilogue = finishes ? call.epilogue : Epilogue{};
+      epilogue.bias = starts ? call.epilogue.bias : nullptr;
+      epilogue.residual = addend == nullptr ? nullptr : addend + at;
+      const int64_t slot = cursors[first].step * kQuadFilters;
+      kernels.quad[band.plane.pixels - 1](
+          {panel, panel + band.last_vector, quads.quads.data() + cursors[first].quad,
+           quads.quads.data() + cursors[end].quad, quads.offsets.data() + slot,
+           quads.values.data() + slot, epilogue, call.output + at, shape.E * shape.F,
+           band.plane.pixels});
+      cursors += sections.chunks;
     }
-    const QuadCursor* const cursors =
-        &quads.cursors[(section * sections.blocks + block) * sections.chunks];
-    const int64_t slot = cursors[first].step * kQuadFilters;
-    kernels.quad[shape.E * shape.F - 1](
-        {panel, panel + quads.layout.last_vector, quads.quads.data() + cursors[first].quad,
-         quads.quads.data() + cursors[end].quad, quads.offsets.data() + slot,
-         quads.values.data() + slot, epilogue, call.output + outputs, shape.E * shape.F});
   }
 }
 
@@ -41,7 +43,7 @@ void run_section(const Kernels& kernels, const Quads& quads, const Forward& call
 void forward_quads(const Kernels& kernels, const Quads& quads, const Forward& call, Team& team) {
   const Sections& sections = quads.sections;
   const int64_t entries = static_cast<int64_t>(quads.values.size()) + 4 * quads.shape.M;
-  const double cycles = real(call.batch) * (real(entries * quads.layout.plane.vectors) +
+  const double cycles = real(call.batch) * (real(entries * quads.layout.bands[0].plane.vectors) +
                                             real(quads.shape.C * quads.layout.floats) / 2);
   const int64_t spans = team.spans(cycles, call.batch);
   const int64_t chunks = call.batch * sections.count * sections.chunks;

@@ -18,6 +18,7 @@ namespace escort::cpu {
 class Team {
  public:
   static constexpr int64_t kAlignment = 4096;
+  static constexpr double kCyclesWorthThreads = 20e3;
 
   /// 0 follows OpenMP.
   void set_size(int threads) { requested_ = threads; }
@@ -41,7 +42,6 @@ class Team {
   /// waking the threads would take longer, and several a thread where that costs little, so that a
   /// slow core holds nothing up.
   [[nodiscard]] int64_t spans(double cycles, int64_t units) const {
-    constexpr double kCyclesWorthThreads = 20e3;
     const int64_t threads = size();
     if (threads == 1 || cycles < kCyclesWorthThreads) return 1;
     return threads * std::clamp<int64_t>(units / (threads * 16), 1, 16);

@@ -27,7 +27,8 @@ TEST_CASE("Lookups and quads give back the matrix that they were made from") {
   // Groups that share a bundle or a section, a last one that is not full, and taps that meet only
   // padding.
   const escortConvDesc_t conv =
-      GENERATE(bench::square_conv(70, 1, 19, 1), bench::square_conv(60, 2, 21, 5, 1, 3, 2));
+      GENERATE(bench::square_conv(70, 1, 19, 1), bench::square_conv(60, 2, 21, 5, 1, 3, 2),
+               bench::square_conv(8, 5, 9, 7, 2));
   const Shape shape = make_shape(conv);
   std::vector<float> dense = bench::generate_values(shape.M * shape.columns());
   for (float& value : dense) value = value < 0.6F ? 0 : value;
@@ -40,9 +41,9 @@ TEST_CASE("Lookups and quads give back the matrix that they were made from") {
   };
   for (const int lanes : {8, 16})
     check(cpu::recover_csr(cpu::make_lookups(shape, csr, lanes, csr.nnz()).value()));
-  using Kind = cpu::PlaneLayout::Kind;
-  for (const Kind kind : {Kind::kAligned, Kind::kShared}) {
-    const cpu::PlaneLayout layout(shape, cpu::used_taps(shape, csr, 1), 8, kind);
+  for (const int options : {0, 1, 2, 3}) {
+    const cpu::PlaneLayout layout(shape, cpu::used_taps(shape, csr, 1), 8,
+                                  {options % 2 == 1, options > 1});
     for (const int64_t block_channels : {3, 45, 100}) {
       check(cpu::recover_csr(
           cpu::make_quads(shape, csr, layout, cpu::Sections::cut(shape, block_channels, 8))));

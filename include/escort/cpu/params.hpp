@@ -117,17 +117,18 @@ struct PickParams {
   float* panel;  ///< Aligned.
 };
 
-/// Computes some quads on one block of channels of one image.
+/// Computes some quads on one band of one image, from one block of channels.
 struct QuadParams {
   const float* panel;
-  const float* last_vectors;  ///< The panel, moved on by PlaneLayout::last_vector.
+  const float* last_vectors;  ///< The panel, moved on by Band::last_vector.
   const Quad* quads;
   const Quad* quads_end;
   const uint16_t* offsets;
   const float* values;
-  Epilogue epilogue;  ///< Its residual is that of this image,
-  float* output;      ///< and so is this.
+  Epilogue epilogue;  ///< Its residual starts at the band, in this image's first filter,
+  float* output;      ///< and so does this.
   int64_t plane;      ///< E x F.
+  int64_t pixels;     ///< Of the band.
 };
 
 }  // namespace escort::cpu

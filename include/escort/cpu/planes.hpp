@@ -5,6 +5,7 @@
 #include <array>
 #include <cstdint>
 #include <tuple>
+#include <utility>
 #include <vector>
 
 #include "escort/cpu/tiling.hpp"
@@ -18,19 +19,21 @@ inline constexpr int kNarrowLanes = 4;
 inline constexpr int kMaxPlaneVectors = 8;
 inline constexpr int kMaxPlanePixels = 64;
 
-/// A plane of the output in registers. No vector is wider than the plane, and the last is moved
-/// back to end with it, so no load or store needs a mask.
+/// A plane of the output in registers. The last vector is moved back to end with the plane, so that
+/// no load or store needs a mask. Only planes of two and three pixels leave lanes empty.
 struct PlaneShape {
   constexpr PlaneShape(int plane, int most_lanes) : pixels(plane), lanes(most_lanes) {
-    if (pixels <= 3 * kNarrowLanes) lanes = std::min(lanes, kNarrowLanes);
-    while (lanes > pixels) lanes /= 2;
+    if (pixels <= 3 * kNarrowLanes) lanes = pixels == 1 ? 1 : kNarrowLanes;
+    while (lanes > std::max(pixels, kNarrowLanes)) lanes /= 2;
     vectors = (pixels + lanes - 1) / lanes;
   }
 
   [[nodiscard]] constexpr int floats() const { return vectors * lanes; }
-  /// The pixel in one of those floats.
+  /// The first pixel of the last vector.
+  [[nodiscard]] constexpr int last() const { return std::max(0, pixels - lanes); }
+  /// The pixel in one of those floats. In an empty lane it lies past the plane.
   [[nodiscard]] constexpr int pixel(int index) const {
-    return index < floats() - lanes ? index : index - floats() + pixels;
+    return index < floats() - lanes ? index : index - floats() + lanes + last();
   }
 
   int pixels;
@@ -47,63 +50,117 @@ struct Pick {
   std::array<uint8_t, kNarrowLanes> places;  ///< Each lane's first byte in the window, or kNothing.
 };
 
-/// One channel's part of the panel: for each tap, its input at every pixel of the output.
+/// Consecutive pixels of the output, on which some taps run.
+struct Band {
+  int64_t first_pixel;
+  PlaneShape plane;
+  int64_t last_vector;  ///< In the panel, from a tap's start.
+};
+
+struct PlaneOptions {
+  /// Whether taps share the panel where they can, which leaves less to copy but misaligns loads.
+  bool overlap;
+  /// Whether a tap leaves out the rows in which it meets only padding. Needs ignores_padding().
+  bool bands;
+};
+
+/// One channel's part of the panel: for each tap, its input at every pixel of its band.
 struct PlaneLayout {
-  enum class Kind {
-    kAligned,  ///< Each tap has vectors of its own.
-    kShared,   ///< Taps overlap where they can, which leaves less to copy but misaligns loads.
-  };
-
   struct Start {
-    int32_t tap, offset;
+    int32_t tap, offset, band;
   };
 
-  /// `taps` are used_taps(). The input's plane, and their vectors, must be counted in 16 bits.
-  PlaneLayout(const Shape& shape, std::vector<int32_t> taps, int lanes, Kind kind)
-      : plane(static_cast<int>(shape.E * shape.F), lanes),
-        last_vector((kind == Kind::kAligned ? plane.floats() : plane.pixels) - plane.lanes) {
-    if (kind == Kind::kShared) sort_to_overlap(shape, taps);
+  /// `taps` are used_taps(). It is of no use unless the input's plane and `floats` fit 16 bits.
+  PlaneLayout(const Shape& shape, std::vector<int32_t> taps, int lanes, PlaneOptions options) {
+    const auto band_of = [&](std::pair<int64_t, int64_t> rows) {
+      // Only a whole plane may be shorter than a vector.
+      const int64_t all = shape.E * shape.F;
+      const int64_t pixels =
+          std::min(all, std::max<int64_t>((rows.second - rows.first) * shape.F, kNarrowLanes));
+      const PlaneShape plane(static_cast<int>(pixels), lanes);
+      const Band band{std::min(rows.first * shape.F, all - pixels), plane,
+                      options.overlap ? plane.last() : plane.floats() - plane.lanes};
+      const auto same = std::find_if(bands.begin(), bands.end(), [&](const Band& other) {
+        return other.first_pixel == band.first_pixel && other.plane.pixels == plane.pixels;
+      });
+      const auto index = static_cast<int32_t>(same - bands.begin());
+      if (same == bands.end()) bands.push_back(band);
+      return index;
+    };
+    band_of({0, shape.E});
+    if (options.overlap) sort_to_overlap(shape, taps);
     std::vector<int64_t> sources;
-    std::vector<int64_t> own(last_vector + plane.lanes);
-    starts.reserve(taps.size());
     for (const int32_t tap : taps) {
-      for (size_t i = 0; i < own.size(); ++i) {
-        const int index = static_cast<int>(i);
-        own[i] = source(shape, tap, kind == Kind::kAligned ? plane.pixel(index) : index);
-      }
-      auto start = sources.end();
-      if (kind == Kind::kShared && !starts.empty()) {
-        start = sources.begin() + starts.back().offset + 1;
-        while (!std::equal(start, sources.end(), own.begin())) ++start;
-      }
-      starts.push_back({tap, static_cast<int32_t>(start - sources.begin())});
-      sources.insert(sources.end(), own.begin() + (sources.end() - start), own.end());
+      add_tap(shape, tap, options.bands ? band_of(live_rows(shape, tap)) : 0, options.overlap,
+              sources);
     }
+    if (bands.size() > 1) bands.push_back(bands.front());
 
     floats = shape.H * shape.W;
     int64_t next = 0;
     const auto follows = [&](int64_t pixel) { return pixel == next++; };
-    if (std::all_of(sources.begin(), sources.end(), follows) && next == floats) return;
-    floats = round_up(std::max<int64_t>(1, static_cast<int64_t>(sources.size())), kNarrowLanes);
-    sources.resize(floats, kPadding);
-    for (int64_t i = 0; i < floats; i += kNarrowLanes) add_picks(&sources[i], i, shape.H * shape.W);
-    picks.shrink_to_fit();
+    if (!std::all_of(sources.begin(), sources.end(), follows) || next != floats) {
+      const int64_t unit = std::max(kNarrowLanes, options.overlap ? 0 : bands[0].plane.lanes);
+      floats = round_up(std::max<int64_t>(1, static_cast<int64_t>(sources.size())), unit);
+      sources.resize(floats, kPadding);
+      for (int64_t i = 0; i < floats; i += kNarrowLanes)
+        add_picks(&sources[i], i, shape.H * shape.W);
+    }
+    shrink(bands, starts, picks);
   }
 
-  /// The tap that starts at this offset.
-  [[nodiscard]] int32_t tap_at(int64_t offset) const {
-    const auto before = [&](const Start& start) { return start.offset < offset; };
-    return std::partition_point(starts.begin(), starts.end(), before)->tap;
+  [[nodiscard]] int64_t band_count() const { return static_cast<int64_t>(bands.size()); }
+
+  /// The band's tap that starts at this offset.
+  [[nodiscard]] int32_t tap_at(int64_t band, int64_t offset) const {
+    auto start = std::partition_point(starts.begin(), starts.end(),
+                                      [&](const Start& each) { return each.offset < offset; });
+    while (start->band != band) ++start;
+    return start->tap;
   }
 
-  PlaneShape plane;
-  int64_t last_vector;        ///< From a tap's start.
-  std::vector<Start> starts;  ///< By offset, and no two have the same.
+  /// In the order that they run. The first and the last are the whole plane, since they start and
+  /// finish its sums. Of several, the last has no taps.
+  std::vector<Band> bands;
+  std::vector<Start> starts;  ///< By offset, and no two of a band have the same.
   int64_t floats = 0;
   std::vector<Pick> picks;  ///< By target. None if the panel is a plain copy of the input.
 
  private:
   static constexpr int64_t kPadding = -1;
+
+  /// The first and the end, and at least one.
+  static std::pair<int64_t, int64_t> live_rows(const Shape& shape, int64_t tap) {
+    const auto rows =
+        within(tap / shape.S * shape.dilation_h - shape.pad_top, shape.stride_h, shape.E, shape.H);
+    return rows.first < rows.second ? rows : std::pair<int64_t, int64_t>(0, 1);
+  }
+
+  /// `sources` has the input's pixel for each float of the panel so far.
+  void add_tap(const Shape& shape, int32_t tap, int32_t band_index, bool overlap,
+               std::vector<int64_t>& sources) {
+    const Band& band = bands[band_index];
+    std::vector<int64_t> own(band.last_vector + band.plane.lanes);
+    for (int i = 0; i < static_cast<int>(own.size()); ++i) {
+      const int pixel = overlap ? i : band.plane.pixel(i);
+      own[i] = pixel < band.plane.pixels ? source(shape, tap, band.first_pixel + pixel) : kPadding;
+    }
+    const auto size = static_cast<int64_t>(sources.size());
+    const auto fits = [&](int64_t offset) {
+      for (auto other = starts.rbegin(); other != starts.rend() && other->offset == offset;
+           ++other) {
+        if (other->band == band_index) return false;
+      }
+      const int64_t common = std::min(size - offset, static_cast<int64_t>(own.size()));
+      return std::equal(own.begin(), own.begin() + common, sources.begin() + offset);
+    };
+    int64_t offset =
+        overlap && !starts.empty() ? starts.back().offset : round_up(size, band.plane.lanes);
+    while (offset < size && !fits(offset)) ++offset;
+    starts.push_back({tap, static_cast<int32_t>(offset), band_index});
+    sources.resize(std::max(sources.size(), offset + own.size()), kPadding);
+    std::copy(own.begin(), own.end(), sources.begin() + offset);
+  }
 
   /// A tap reads what the one a stride above it does, a row later. On a plane of one row, the same
   /// holds of the tap a stride to its left.

@@ -48,8 +48,8 @@ HWY_INLINE Values loaded(Values values) {
   return values;
 }
 
-/// The planes of so many of a quad's filters, in registers.
-template <int Lanes, int Vectors, int Filters>
+/// The planes of so many of a quad's filters, in registers. Each vector's first Used lanes count.
+template <int Lanes, int Used, int Vectors, int Filters>
 class PlaneSums {
  public:
   HWY_INLINE PlaneSums() {
@@ -85,12 +85,12 @@ class PlaneSums {
     const Values low = hn::Set(kTag, epilogue.low);
     const Values high = hn::Set(kTag, epilogue.high);
     const auto place = [&](int64_t v) {
-      return v + 1 < Vectors || v == 0 ? v * Lanes : params.plane - Lanes;
+      return v + 1 < Vectors || v == 0 ? v * Lanes : params.pixels - Lanes;
     };
     ESCORT_UNROLL for (int i = 0; i < Filters; ++i) {
       const int64_t m = filters[i];
       if (HWY_UNLIKELY(m < 0)) return;
-      const int64_t first = m * (Vectors == 1 ? Lanes : params.plane);
+      const int64_t first = m * params.plane;
       Plane& sums = sums_[i];
       if (epilogue.bias != nullptr) {
         const Values bias = hn::Set(kTag, epilogue.bias[m]);
@@ -99,11 +99,11 @@ class PlaneSums {
       // All of it is read before any is stored, since it may be the output.
       if (epilogue.residual != nullptr) {
         ESCORT_UNROLL for (int v = 0; v < Vectors; ++v) {
-          sums[v] = hn::Add(sums[v], hn::LoadU(kTag, epilogue.residual + first + place(v)));
+          sums[v] = hn::Add(sums[v], load(epilogue.residual + first + place(v)));
         }
       }
       ESCORT_UNROLL for (int v = 0; v < Vectors; ++v) {
-        hn::StoreU(clamp(sums[v], low, high), kTag, params.output + first + place(v));
+        save(clamp(sums[v], low, high), params.output + first + place(v));
       }
     }
   }
@@ -113,12 +113,26 @@ class PlaneSums {
   using Values = hn::Vec<hn::FixedTag<float, Lanes>>;
   using Plane = Values[Vectors];  // NOLINT(modernize-avoid-c-arrays): stays in registers.
 
+  static HWY_INLINE Values load(const float* from) {
+    if constexpr (Used == Lanes) {
+      return hn::LoadU(kTag, from);
+    } else {
+      const Values values = hn::ZeroExtendVector(kTag, hn::LoadU(hn::Full64<float>(), from));
+      return Used == 2 ? values : hn::InsertLane(values, 2, from[2]);
+    }
+  }
+
+  static HWY_INLINE void save(Values values, float* to) {
+    if constexpr (Used == Lanes) {
+      hn::StoreU(values, kTag, to);
+    } else {
+      hn::StoreU(hn::LowerHalf(values), hn::Full64<float>(), to);
+      if (Used == 3) to[2] = hn::ExtractLane(values, 2);
+    }
+  }
+
   static HWY_INLINE std::array<Values, Filters> broadcast(const float* values) {
-    if constexpr (Lanes < kNarrowLanes) {
-      const Four all = loaded(hn::LoadU(kFour, values));
-      return {hn::LowerHalf(hn::Broadcast<0>(all)), hn::LowerHalf(hn::Broadcast<1>(all)),
-              hn::LowerHalf(hn::Broadcast<2>(all)), hn::LowerHalf(hn::Broadcast<3>(all))};
-    } else if constexpr (Filters == kQuadFilters) {
+    if constexpr (Filters == kQuadFilters) {
       const Values all = loaded(hn::LoadDup128(kTag, values));
       return {hn::Broadcast<0>(all), hn::Broadcast<1>(all), hn::Broadcast<2>(all),
               hn::Broadcast<3>(all)};
@@ -134,7 +148,7 @@ class PlaneSums {
 
 /// Planes of one pixel, which share a vector.
 template <>
-class PlaneSums<1, 1, kQuadFilters> {
+class PlaneSums<1, 1, 1, kQuadFilters> {
  public:
   HWY_INLINE PlaneSums() : sums_(hn::Zero(kFour)) {}
 
@@ -174,11 +188,11 @@ class PlaneSums<1, 1, kQuadFilters> {
   Four sums_;
 };
 
-template <int Lanes, int Vectors>
+template <int Lanes, int Used, int Vectors>
 void convolve_quads(const QuadParams& given) {
   // As many filters at once as fit 12 registers.
   constexpr int kFilters = Vectors <= 3 ? 4 : Vectors <= 6 ? 2 : 1;
-  using Sums = PlaneSums<Lanes, Vectors, kFilters>;
+  using Sums = PlaneSums<Lanes, Used, Vectors, kFilters>;
   const QuadParams params = given;  // A copy, which no store can alias.
   int64_t start = 0;
   for (const Quad* quad = params.quads; quad != params.quads_end; ++quad) {

@@ -22,7 +22,7 @@ inline constexpr int64_t kIdleFloats = kMaxPlanePixels;
 /// The most floats of a block's channels, since offsets have 16 bits.
 inline constexpr int64_t kMaxQuadFloats = 0x10000 - kIdleFloats;
 
-/// Four filters with nearly as many nonzeros in one block of channels. A step takes one from each.
+/// Four filters with nearly as many nonzeros in one band of one block. A step takes one from each.
 struct Quad {
   static constexpr int32_t kNoFilter = -1;
 
@@ -30,7 +30,7 @@ struct Quad {
   int32_t steps;
 };
 
-/// Where the quads of one chunk in one block start.
+/// Where the quads of one chunk start, in one band of one block.
 struct QuadCursor {
   int64_t quad, step;
 };
@@ -70,7 +70,7 @@ struct Quads {
   Shape shape;
   PlaneLayout layout;
   Sections sections;
-  std::vector<QuadCursor> cursors;  ///< By section, then block, then chunk; and the end.
+  std::vector<QuadCursor> cursors;  ///< By section, then block, band and chunk; and the end.
   std::vector<Quad> quads;
   std::vector<uint16_t> offsets;  ///< In floats of the panel, for each filter of each step,
   std::vector<float> values;      ///< and the weights. Both are zero where a filter is idle.
@@ -79,7 +79,8 @@ struct Quads {
     return (kIdleFloats + sections.block_channels * layout.floats) * int64_t{sizeof(float)};
   }
   [[nodiscard]] int64_t bytes() const {
-    return capacity_bytes(layout.starts, layout.picks, cursors, quads, offsets, values);
+    return capacity_bytes(layout.bands, layout.starts, layout.picks, cursors, quads, offsets,
+                          values);
   }
 };
 
@@ -90,24 +91,29 @@ class QuadsBuilder {
   QuadsBuilder(const Csr& csr, Quads& out)
       : csr_(csr),
         out_(out),
-        next_(csr.rowptr),
-        tap_offsets_(out.shape.R * out.shape.S),
-        taps_(static_cast<int32_t>(tap_offsets_.size())) {
-    for (const auto& [tap, offset] : out.layout.starts) tap_offsets_[tap] = kIdleFloats + offset;
+        taps_(static_cast<int32_t>(out.shape.R * out.shape.S)),
+        starts_(taps_),
+        next_(csr.rowptr) {
+    for (const PlaneLayout::Start& start : out.layout.starts) starts_[start.tap] = start;
   }
 
   void build() {
     const Sections& sections = out_.sections;
+    const int64_t bands = out_.layout.band_count();
     for (int64_t section = 0; section < sections.count; ++section) {
-      const int64_t end = std::min((section + 1) * sections.filters, out_.shape.M);
+      const int64_t first = section * sections.filters;
+      const int64_t filters = std::min(sections.filters, out_.shape.M - first);
       for (int64_t block = 0; block < sections.blocks; ++block) {
-        for (int64_t chunk = 0; chunk < sections.chunks; ++chunk) {
-          const int64_t first = section * sections.filters + chunk * sections.chunk_filters;
-          add_cursor();
-          // The first block starts every filter's sums, and the last finishes them.
-          add_chunk(first, std::min(first + sections.chunk_filters, end),
-                    sections.block(out_.shape, section, block),
-                    block == 0 || block == sections.blocks - 1);
+        take_block(first, filters, sections.block(out_.shape, section, block));
+        for (int64_t band = 0; band < bands; ++band) {
+          // The first pass starts every filter's sums, and the last finishes them.
+          const int64_t pass = block * bands + band;
+          const bool all_filters = pass == 0 || pass == sections.blocks * bands - 1;
+          for (int64_t chunk = 0; chunk < sections.chunks; ++chunk) {
+            const int64_t end = std::min((chunk + 1) * sections.chunk_filters, filters);
+            add_cursor();
+            add_chunk(bands_[band], chunk * sections.chunk_filters, end, all_filters);
+          }
         }
       }
     }
@@ -116,9 +122,19 @@ class QuadsBuilder {
   }
 
  private:
-  /// A filter's nonzeros in the current block: entries `begin` onwards of the CSR matrix.
+  struct Entry {
+    uint16_t offset;
+    float value;
+  };
+
+  /// A filter's nonzeros in one band of the current block: `begin` onwards of the band's entries.
   struct Row {
     int32_t filter, begin, length;
+  };
+
+  struct BandRows {
+    std::vector<Row> rows;  ///< One for each filter of the section.
+    std::vector<Entry> entries;
   };
 
   void add_cursor() {
@@ -126,50 +142,57 @@ class QuadsBuilder {
                             static_cast<int64_t>(out_.values.size()) / kQuadFilters});
   }
 
-  void add_chunk(int64_t first, int64_t end, std::pair<int64_t, int64_t> block, bool all_filters) {
-    rows_.clear();
-    for (int64_t m = first; m < end; ++m) {
-      const int64_t end_column = (block.second - out_.shape.first_channel(m)) * taps_;
-      const int32_t begin = next_[m];
-      while (next_[m] < csr_.rowptr[m + 1] && csr_.colidx[next_[m]] < end_column) ++next_[m];
-      if (all_filters || next_[m] > begin) {
-        rows_.push_back({static_cast<int32_t>(m), begin, next_[m] - begin});
+  /// Deals the nonzeros that so many filters have in these channels to their bands.
+  void take_block(int64_t first, int64_t filters, std::pair<int64_t, int64_t> channels) {
+    bands_.assign(out_.layout.bands.size(), {});
+    for (int64_t m = first; m < first + filters; ++m) {
+      for (BandRows& band : bands_) {
+        band.rows.push_back(
+            {static_cast<int32_t>(m), static_cast<int32_t>(band.entries.size()), 0});
+      }
+      const int64_t group_start = out_.shape.first_channel(m);
+      const int64_t end_column = (channels.second - group_start) * taps_;
+      for (int32_t& j = next_[m]; j < csr_.rowptr[m + 1] && csr_.colidx[j] < end_column; ++j) {
+        const PlaneLayout::Start& start = starts_[csr_.colidx[j] % taps_];
+        const int64_t channel = group_start + csr_.colidx[j] / taps_ - channels.first;
+        const int64_t offset = kIdleFloats + channel * out_.layout.floats + start.offset;
+        bands_[start.band].entries.push_back({static_cast<uint16_t>(offset), csr_.values[j]});
+        ++bands_[start.band].rows.back().length;
       }
     }
-    // Few filters idle, and loops of equal length follow each other, which are well predicted.
-    std::stable_sort(rows_.begin(), rows_.end(),
-                     [](const Row& a, const Row& b) { return a.length > b.length; });
-    rows_.resize(round_up(static_cast<int64_t>(rows_.size()), kQuadFilters),
-                 {Quad::kNoFilter, 0, 0});
-    for (size_t i = 0; i < rows_.size(); i += kQuadFilters) add_quad(&rows_[i], block.first);
   }
 
-  void add_quad(const Row* rows, int64_t first_channel) {
-    const size_t start = out_.values.size();
-    out_.quads.push_back({{}, rows->length});
-    out_.offsets.resize(start + size_t{kQuadFilters} * rows->length);
-    out_.values.resize(out_.offsets.size());
-    for (int i = 0; i < kQuadFilters; ++i) {
-      const Row& row = rows[i];
-      out_.quads.back().filters[i] = row.filter;
-      if (row.length == 0) continue;
-      const int64_t group_start = out_.shape.first_channel(row.filter) - first_channel;
-      size_t slot = start + i;
-      for (int32_t j = row.begin; j < row.begin + row.length; ++j, slot += kQuadFilters) {
-        const int64_t channel = group_start + csr_.colidx[j] / taps_;
-        out_.offsets[slot] = static_cast<uint16_t>(channel * out_.layout.floats +
-                                                   tap_offsets_[csr_.colidx[j] % taps_]);
-        out_.values[slot] = csr_.values[j];
+  void add_chunk(const BandRows& band, int64_t first, int64_t end, bool all_filters) {
+    std::vector<Row> rows;
+    for (int64_t i = first; i < end; ++i) {
+      if (all_filters || band.rows[i].length > 0) rows.push_back(band.rows[i]);
+    }
+    // Few filters idle, and loops of equal length follow each other, which are well predicted.
+    std::stable_sort(rows.begin(), rows.end(),
+                     [](const Row& a, const Row& b) { return a.length > b.length; });
+    rows.resize(round_up(static_cast<int64_t>(rows.size()), kQuadFilters), {Quad::kNoFilter, 0, 0});
+    for (size_t i = 0; i < rows.size(); i += kQuadFilters) add_quad(&rows[i], band.entries);
+  }
+
+  void add_quad(const Row* rows, const std::vector<Entry>& entries) {
+    Quad quad{{}, rows->length};
+    for (int i = 0; i < kQuadFilters; ++i) quad.filters[i] = rows[i].filter;
+    out_.quads.push_back(quad);
+    for (int32_t step = 0; step < quad.steps; ++step) {
+      for (const Row* row = rows; row != rows + kQuadFilters; ++row) {
+        const Entry entry = step < row->length ? entries[row->begin + step] : Entry{};
+        out_.offsets.push_back(entry.offset);
+        out_.values.push_back(entry.value);
       }
     }
   }
 
   const Csr& csr_;
   Quads& out_;
-  std::vector<int32_t> next_;  ///< Each filter's first entry that no earlier block has taken.
-  std::vector<int64_t> tap_offsets_;
   int32_t taps_;
-  std::vector<Row> rows_;
+  std::vector<PlaneLayout::Start> starts_;  ///< By tap.
+  std::vector<int32_t> next_;  ///< Each filter's first entry that no earlier block has taken.
+  std::vector<BandRows> bands_;
 };
 
 }  // namespace detail
@@ -188,8 +211,9 @@ inline Csr recover_csr(const Quads& quads) {
   const Sections& sections = quads.sections;
   std::vector<Entries> rows(shape.M);
   int64_t slot = 0;
-  for (int64_t run = 0; run < sections.count * sections.blocks * sections.chunks; ++run) {
-    const auto [section, block] = divide(run / sections.chunks, sections.blocks);
+  for (int64_t run = 0; run + 1 < static_cast<int64_t>(quads.cursors.size()); ++run) {
+    const auto [blocks, band] = divide(run / sections.chunks, quads.layout.band_count());
+    const auto [section, block] = divide(blocks, sections.blocks);
     const int64_t first_channel = sections.block(shape, section, block).first;
     for (int64_t q = quads.cursors[run].quad; q < quads.cursors[run + 1].quad; ++q) {
       const Quad& quad = quads.quads[q];
@@ -199,7 +223,7 @@ inline Csr recover_csr(const Quads& quads) {
         const auto [channel, rest] = divide(quads.offsets[slot] - kIdleFloats, quads.layout.floats);
         const int64_t column =
             (first_channel + channel - shape.first_channel(m)) * shape.R * shape.S +
-            quads.layout.tap_at(rest);
+            quads.layout.tap_at(band, rest);
         rows[m].emplace_back(static_cast<int32_t>(column), quads.values[slot]);
       }
     }
