@@ -83,6 +83,19 @@ HWY_INLINE Vector next_lanes(Vector low, Vector high) {
 }
 #endif
 
+#if ESCORT_CPU_SHUFFLES_BYTES
+inline constexpr hn::Full128<float> kFour;
+using Four = hn::Vec<hn::Full128<float>>;
+
+/// Four elements that lie `stride` apart.
+HWY_INLINE Four load_four(const float* from, int64_t stride) {
+  const auto two = [&](const float* first) HWY_ATTR {
+    return hn::OddEven(hn::Set(kFour, first[stride]), hn::Set(kFour, first[0]));
+  };
+  return hn::ConcatUpperLower(kFour, two(from + 2 * stride), two(from));
+}
+#endif
+
 HWY_INLINE hn::Mask<Floats> lane_mask(uint64_t bits) {
   return hn::LoadMaskBits(kFloats, reinterpret_cast<const uint8_t*>(&bits));
 }

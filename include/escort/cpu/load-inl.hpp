@@ -96,7 +96,7 @@ class PieceLoader<2> {
 template <>
 class PieceLoader<kAnyStride> {
  public:
-  explicit PieceLoader(int64_t stride) {
+  explicit PieceLoader(int64_t stride) : stride_(stride) {
     HWY_ALIGN std::array<int32_t, kLanes> places{};
     HWY_ALIGN std::array<int32_t, kLanes> lanes{};
     // After so many lanes, an even stride would come back to the same places.
@@ -113,15 +113,24 @@ class PieceLoader<kAnyStride> {
     to_places_ = hn::SetTableIndices(kFloats, lanes.data());
   }
 
-  [[nodiscard]] int64_t span() const { return loads_[count_ - 1].offset + kLanes; }
+  [[nodiscard]] int64_t span() const { return (kLanes - 1) * stride_ + 1; }
 
   template <size_t Planes>
   HWY_INLINE void load_whole(const Piece& piece, const std::array<const float*, Planes>& planes,
                              Vector* values) const {
-    load<Planes, true>(piece, planes, values);
+#if ESCORT_CPU_FAST_MASKS
+    load(piece, planes, values);
+#else
+    const LaneSet lanes(piece.bits);
+    ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
+      const float* const from = planes[c] + piece.offset;
+      values[c] = lanes.keep(
+          hn::Combine(kFloats, load_four(from + 4 * stride_, stride_), load_four(from, stride_)));
+    }
+#endif
   }
 
-  template <size_t Planes, bool Whole = false>
+  template <size_t Planes>
   HWY_INLINE void load(const Piece& piece, const std::array<const float*, Planes>& planes,
                        Vector* values) const {
     const Vector wanted = hn::VecFromMask(kFloats, lane_mask(piece.bits));
@@ -133,8 +142,7 @@ class PieceLoader<kAnyStride> {
       const LaneSet set(loads_[i].places & static_cast<uint32_t>(places));
       const int64_t offset = piece.offset + loads_[i].offset;
       ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
-        const float* const from = displace(planes[c], offset);
-        values[c] = hn::Or(values[c], Whole ? set.keep(hn::LoadU(kFloats, from)) : set.load(from));
+        values[c] = hn::Or(values[c], set.load(displace(planes[c], offset)));
       }
     }
     ESCORT_UNROLL for (size_t c = 0; c < Planes; ++c) {
@@ -148,6 +156,7 @@ class PieceLoader<kAnyStride> {
     uint32_t places;
   };
 
+  int64_t stride_;
   decltype(hn::SetTableIndices(kFloats, static_cast<int32_t*>(nullptr))) to_lanes_{}, to_places_{};
   std::array<Load, kLanes> loads_{};
   int count_ = 0;

@@ -14,9 +14,6 @@ namespace escort::cpu::HWY_NAMESPACE {
 
 #if ESCORT_CPU_SHUFFLES_BYTES
 
-inline constexpr hn::Full128<float> kFour;
-using Four = hn::Vec<hn::Full128<float>>;
-
 /// Where in the panel the filters of a step read. Loads are what the kernel is short of, so they
 /// come in one.
 template <int Filters>

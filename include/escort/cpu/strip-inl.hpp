@@ -36,6 +36,13 @@ HWY_INLINE void copy_elements(const float* HWY_RESTRICT from, int64_t stride, in
     return hn::StoreU(hn::ConcatOdd(kFloats, high, hn::LoadU(kFloats, odd)), kFloats, to + last);
   }
 #endif
+#if ESCORT_CPU_SHUFFLES_BYTES
+  if (const int64_t last_four = count - kNarrowLanes; last_four >= 0) {
+    for (int64_t i = 0; i < last_four; i += kNarrowLanes)
+      hn::StoreU(load_four(from + i * stride, stride), kFour, to + i);
+    return hn::StoreU(load_four(from + last_four * stride, stride), kFour, to + last_four);
+  }
+#endif
   for (int64_t i = 0; i < count; ++i) to[i] = from[i * stride];
 }
 

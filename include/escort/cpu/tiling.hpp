@@ -30,7 +30,9 @@ constexpr std::pair<int64_t, int64_t> within(int64_t start, int64_t stride, int6
                                              int64_t size) {
   const auto before = [&](int64_t limit) {
     const int64_t distance = std::max<int64_t>(limit - start, 0);
-    return std::min(count, stride == 1 ? distance : divide(distance + stride - 1, stride).first);
+    if (stride <= 2) return std::min(count, (distance + stride - 1) >> (stride - 1));
+    if (distance > (count - 1) * stride) return count;
+    return distance == 0 ? 0 : divide(distance + stride - 1, stride).first;
   };
   return {before(0), before(size)};
 }
