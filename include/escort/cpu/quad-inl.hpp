@@ -36,6 +36,23 @@ HWY_INLINE std::array<size_t, Filters> step_offsets(const uint16_t* offsets) {
   return all;
 }
 
+/// The first filter, which is not missing, stands in for any that is. So its sums are stored last.
+template <int Filters>
+HWY_INLINE std::array<size_t, Filters> filters_to_store(const int32_t* filters) {
+  std::array<size_t, Filters> all{};
+  ESCORT_UNROLL for (int i = 0; i < Filters; ++i) {
+    all[i] = filters[i];
+    pin(all[i]);
+  }
+  if (HWY_UNLIKELY(filters[Filters - 1] == Quad::kNoFilter)) {
+    ESCORT_UNROLL for (int i = 1; i < Filters; ++i) {
+      if (filters[i] == Quad::kNoFilter) all[i] = all[0];
+      pin(all[i]);
+    }
+  }
+  return all;
+}
+
 /// Hides where a vector came from, or the compiler would load each of its lanes anew.
 template <class Values>
 HWY_INLINE Values loaded(Values values) {
@@ -77,30 +94,31 @@ class PlaneSums {
     }
   }
 
-  HWY_INLINE void store(const QuadParams& params, const int32_t* filters) {
+  HWY_INLINE void store(const QuadParams& params, const std::array<size_t, Filters>& filters) {
     const Epilogue& epilogue = params.epilogue;
-    const Values low = hn::Set(kTag, epilogue.low);
-    const Values high = hn::Set(kTag, epilogue.high);
-    const auto place = [&](int64_t v) {
-      return v + 1 < Vectors || v == 0 ? v * Lanes : params.pixels - Lanes;
+    const auto place = [&](int i, int64_t v) {
+      return filters[i] * params.plane +
+             (v + 1 < Vectors || v == 0 ? v * Lanes : params.pixels - Lanes);
     };
-    ESCORT_UNROLL for (int i = 0; i < Filters; ++i) {
-      const int64_t m = filters[i];
-      if (HWY_UNLIKELY(m < 0)) return;
-      const int64_t first = m * params.plane;
-      Plane& sums = sums_[i];
-      if (epilogue.bias != nullptr) {
-        const Values bias = hn::Set(kTag, epilogue.bias[m]);
-        ESCORT_UNROLL for (Values& sum : sums) sum = hn::Add(sum, bias);
+    if (epilogue.bias != nullptr) {
+      ESCORT_UNROLL for (int i = 0; i < Filters; ++i) {
+        const Values bias = hn::Set(kTag, epilogue.bias[filters[i]]);
+        ESCORT_UNROLL for (Values& sum : sums_[i]) sum = hn::Add(sum, bias);
       }
-      // All of it is read before any is stored, since it may be the output.
-      if (epilogue.residual != nullptr) {
+    }
+    // All of it is read before any is stored, since it may be the output.
+    if (epilogue.residual != nullptr) {
+      ESCORT_UNROLL for (int i = 0; i < Filters; ++i) {
         ESCORT_UNROLL for (int v = 0; v < Vectors; ++v) {
-          sums[v] = hn::Add(sums[v], load(epilogue.residual + first + place(v)));
+          sums_[i][v] = hn::Add(sums_[i][v], load(epilogue.residual + place(i, v)));
         }
       }
+    }
+    const Values low = hn::Set(kTag, epilogue.low);
+    const Values high = hn::Set(kTag, epilogue.high);
+    ESCORT_UNROLL for (int i = Filters - 1; i >= 0; --i) {
       ESCORT_UNROLL for (int v = 0; v < Vectors; ++v) {
-        save(clamp(sums[v], low, high), params.output + first + place(v));
+        save(clamp(sums_[i][v], low, high), params.output + place(i, v));
       }
     }
   }
@@ -156,14 +174,8 @@ class PlaneSums<1, 1, 1, kQuadFilters> {
 
   HWY_INLINE void add(const PlaneSums& other) { sums_ = hn::Add(sums_, other.sums_); }
 
-  HWY_INLINE void store(const QuadParams& params, const int32_t* filters) {
+  HWY_INLINE void store(const QuadParams& params, const std::array<size_t, kQuadFilters>& at) {
     const Epilogue& epilogue = params.epilogue;
-    std::array<size_t, kQuadFilters> at{};
-    ESCORT_UNROLL for (int i = 0; i < kQuadFilters; ++i) at[i] = filters[i];
-    // A missing filter stands in for the first, which is stored last.
-    if (HWY_UNLIKELY(filters[kQuadFilters - 1] < 0)) {
-      ESCORT_UNROLL for (int i = 1; i < kQuadFilters; ++i) at[i] = filters[filters[i] < 0 ? 0 : i];
-    }
     if (epilogue.bias != nullptr) sums_ = hn::Add(sums_, gather(epilogue.bias, at));
     if (epilogue.residual != nullptr) sums_ = hn::Add(sums_, gather(epilogue.residual, at));
     sums_ = clamp(sums_, hn::Set(kFour, epilogue.low), hn::Set(kFour, epilogue.high));
@@ -195,6 +207,7 @@ void convolve_quads(const QuadParams& given) {
   for (const Quad* quad = params.quads; quad != params.quads_end; ++quad) {
     const int64_t end = start + int64_t{quad->steps} * kQuadFilters;
     _Pragma("GCC unroll 1") for (int first = 0; first < kQuadFilters; first += kFilters) {
+      if (first > 0 && quad->filters[first] == Quad::kNoFilter) break;
       Sums sums;
       int64_t slot = start + first;
       if constexpr (Vectors == 1) {  // Too few sums to hide a multiply-add's latency.
@@ -208,7 +221,7 @@ void convolve_quads(const QuadParams& given) {
       } else {
         for (; slot < end; slot += kQuadFilters) sums.add(params, slot);
       }
-      sums.store(params, &quad->filters[first]);
+      sums.store(params, filters_to_store<kFilters>(&quad->filters[first]));
     }
     start = end;
   }

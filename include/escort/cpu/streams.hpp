@@ -20,9 +20,12 @@ namespace escort::cpu {
 /// width.
 inline constexpr int64_t kStreamGrain = 128;
 
+/// So small, because a layer of few filters has nearly a strip for each nonzero.
 struct ChannelStrip {
-  int32_t channel;
-  int32_t kind;  ///< In Streams::kinds.
+  static constexpr int64_t kMostValues = 0x10000;
+
+  uint16_t channel;  ///< Within its group.
+  uint16_t kind;     ///< In Streams::kinds.
 };
 
 /// A range is whole rows of the output, or a part of one, and so is contiguous. Its input is copied
@@ -54,7 +57,7 @@ constexpr bool streams_in_place(const Shape& shape) {
 }
 
 /// Stretches a checked matrix for ranges of at most so many pixels, a multiple of kStreamGrain.
-/// Gives up if the panel would pass `most_floats`, which fits 32 bits.
+/// Gives up if the panel would pass `most_floats`, which fits 32 bits, or a ChannelStrip its 16.
 inline std::optional<Streams> make_streams(const Shape& shape, const Csr& csr, int64_t pixels,
                                            int64_t most_floats) {
   const int64_t rows = ceil_div(shape.E, ceil_div(shape.E, std::max<int64_t>(1, pixels / shape.F)));
@@ -89,7 +92,8 @@ inline std::optional<Streams> make_streams(const Shape& shape, const Csr& csr, i
         const auto [kind, is_new] =
             kinds.try_emplace({strip.dy, strip.dx, strip.rows}, static_cast<int32_t>(kinds.size()));
         if (is_new) out.kinds.push_back(strip);
-        out.strips.push_back({static_cast<int32_t>(shape.first_channel(m) + c), kind->second});
+        if (std::max(c, kind->second) >= ChannelStrip::kMostValues) return std::nullopt;
+        out.strips.push_back({static_cast<uint16_t>(c), static_cast<uint16_t>(kind->second)});
       }
       for (size_t i = 0; i < taps.size(); ++i) {
         first_rows[c * taps_per_channel + taps[i]] =

@@ -95,13 +95,15 @@ inline void copy_strips(const StreamParams& params, float* panel) {
   const Shape& shape = *params.shape;
   const Streams& streams = *params.streams;
   const Range& range = params.range;
+  const int64_t plane = shape.H * shape.W;
+  const float* const input =
+      params.input + (range.image * shape.C + range.group * shape.group_channels()) * plane;
   const int32_t end = streams.first_strips[range.group + 1];
   for (int32_t i = streams.first_strips[range.group]; i < end;) {
     const int32_t kind = streams.strips[i].kind;
     const StripBounds bounds(shape, streams, streams.kinds[kind], range);
     for (; i < end && streams.strips[i].kind == kind; ++i) {
-      const int64_t plane = range.image * shape.C + streams.strips[i].channel;
-      copy_strip(shape, params.input + plane * shape.H * shape.W, bounds, range.columns,
+      copy_strip(shape, input + streams.strips[i].channel * plane, bounds, range.columns,
                  streams.columns, panel);
       panel += streams.kinds[kind].rows * streams.columns;
     }
