@@ -20,6 +20,7 @@ take networks $pair --batch 1,128 --threads 1,2 --pattern clustered,uniform
 take baselines
 take resnet --contenders escort,onednn,inner-product --suite resnet --batch 1,32 --threads 1,2
 take unusual $pair --suite unusual --batch 1,4
+take random $pair --suite random --batch 1,4 --threads 1,2
 take sweep $pair --suite sweep
 take scaling --contenders escort --suite scaling --budget 1
 take memory --contenders escort,im2col-dense --suite memory --budget 0 --rounds 1

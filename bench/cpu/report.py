@@ -10,6 +10,7 @@ from __future__ import annotations
 import argparse
 import json
 import re
+import statistics
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -128,6 +129,17 @@ def shapes_table(rows: Rows) -> str:
     return by_setting(["Kind", "Layer"], grouped(rows, lambda row: (row.network, row.layer)))
 
 
+def random_table(rows: Rows) -> str:
+    lines = []
+    for name, layers in grouped(rows, setting).items():
+        ranked = sorted((speed_up([row]), row.layer) for row in layers)
+        median = statistics.median(ratio for ratio, _ in ranked)
+        slower = sum(ratio < 1 for ratio, _ in ranked)
+        least, layer = ranked[0]
+        lines.append([name, f"{median:.2f}x", f"{slower} of {len(ranked)}", f"{least:.2f}x", layer])
+    return table(["Run", "Median", "Slower than oneDNN", "Worst", "Which is"], lines)
+
+
 def resnet_table(rows: Rows) -> str:
     text = by_setting(["Layers"], grouped(rows, lambda row: (row.network,)))
     connected = grouped([row for row in rows if "inner-product" in row.timings], setting)
@@ -202,6 +214,7 @@ TABLES: Sequence[tuple[str, str, Callable[[Rows], str]]] = (
     ("avx2", "avx2", networks_table),
     ("resnet", "resnet", resnet_table),
     ("unusual", "unusual", shapes_table),
+    ("random", "random", random_table),
     ("sweep", "sweep", sweep_table),
     ("scaling", "scaling", scaling_table),
     ("memory", "memory", memory_table),

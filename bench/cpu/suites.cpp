@@ -4,6 +4,7 @@
 
 #include <charconv>
 #include <map>
+#include <random>
 #include <sstream>
 #include <utility>
 
@@ -127,6 +128,45 @@ std::vector<Case> unusual() {
   return cases;
 }
 
+/// Seeded shapes that nobody chose. Each doubling of a size is as likely as any other.
+std::vector<Case> random_shapes() {
+  constexpr size_t kLayers = 500;
+  constexpr int64_t kMostProducts = 300'000'000;  // Dense, for one image.
+  constexpr int64_t kMostFloats = 8'000'000;
+  std::mt19937 random(1);  // NOLINT(cert-msc*): the same on every machine.
+  const auto one_of = [&](std::initializer_list<int32_t> values) {
+    return values.begin()[random() % values.size()];
+  };
+  const auto size = [&](uint32_t doublings) {
+    const uint32_t least = 1U << random() % doublings;
+    return static_cast<int32_t>(least + random() % least);
+  };
+  std::vector<Case> cases;
+  while (cases.size() < kLayers) {
+    const int32_t groups = one_of({1, 1, 1, 1, 1, 1, 1, 2, 4, 8});
+    const int32_t C = 2 * size(9) * groups;
+    const int32_t M = 2 * size(9) * groups;
+    const int32_t H = size(8);
+    const int32_t R = one_of({1, 1, 1, 3, 3, 3, 5, 7});
+    const int32_t stride = one_of({1, 1, 1, 1, 1, 2, 2, 4});
+    const int32_t dilation = R == 1 ? 1 : one_of({1, 1, 1, 1, 2, 4});
+    escortConvDesc_t conv = square_conv(C, H, M, R, stride, groups, dilation);
+    const int32_t form = one_of({0, 0, 0, 1, 2});  // Square, oblong, or a line.
+    if (form == 1) conv.inWidth = size(8);
+    if (form == 2) {
+      conv.inWidth = H * H;
+      conv.inHeight = conv.filterHeight = 1;
+      conv.padTop = conv.padBottom = 0;
+    }
+    const Shape shape = make_shape(conv);
+    if (shape.output_size() * shape.columns() <= kMostProducts &&
+        shape.input_size() + shape.output_size() <= kMostFloats) {
+      cases.push_back(shaped("random", conv, 0.8));
+    }
+  }
+  return cases;
+}
+
 /// Pairs, of which the second has ten times the first's work, and a layer of a million nonzeros.
 std::vector<Case> scaling() {
   const escortConvDesc_t base = square_conv(128, 28, 128, 3);
@@ -185,6 +225,7 @@ const std::vector<Suite>& suites() {
       {"real", "really pruned weights, from the folder of --data", real},
       {"resnet", "ResNet-50's 3x3, 1x1, stride-2 and fully connected shapes at 90%", resnet},
       {"unusual", "large maps and filters, dilation, one dimension and groups at 80%", unusual},
+      {"random", "500 random layers at 80%, none of them depthwise", random_shapes},
       {"scaling", "ten times the batch, pixels or nonzeros, and the time to stretch", scaling},
       {"sweep", "three shapes from 0 to 98% sparse", sweep},
       {"memory", "the bytes of weights and scratch as the batch grows", memory},
