@@ -29,6 +29,19 @@ void check_size(const Weights& weights, const escortConvDesc_t& conv) {
   CHECK(weights.info().bytes <= 16 * weights.info().nnz + int64_t{64} * (conv.outChannels + 1));
 }
 
+void check_on_any_threads(Handle& handle, const Call& call, const std::string& kernel) {
+  CAPTURE(describe(call));
+  Weights weights(handle, call.conv, call.csr().view());
+  use_kernel(handle, weights, call.batch, kernel);
+  check_size(weights, call.conv);
+
+  handle.set_num_threads(1);
+  const Floats bits = forward(handle, weights, call, {Edge::kLast});
+  CHECK(Oracle(call).fault_in(bits) == kNoFault);
+  handle.set_num_threads(5);
+  CHECK(same_bits(forward(handle, weights, call, {Edge::kFirst}), bits));
+}
+
 TEST_CASE("Streamed planes of several ranges are right on any number of threads", "[cpu]") {
   ESCORT_NEED_BACKEND();
   Handle handle(tested_backend());
@@ -41,16 +54,7 @@ TEST_CASE("Streamed planes of several ranges are right on any number of threads"
   Call call = seeded_call(conv, 0.6, GENERATE(1, 2));
   call.residual = bench::generate_values(call.batch * call.shape().output_size());
   call.in_place = true;
-  CAPTURE(describe(call));
-  Weights weights(handle, conv, call.csr().view());
-  use_kernel(handle, weights, call.batch, kernel_named(handle, "stream"));
-  check_size(weights, conv);
-
-  handle.set_num_threads(1);
-  const Floats bits = forward(handle, weights, call, {Edge::kLast});
-  CHECK(Oracle(call).fault_in(bits) == kNoFault);
-  handle.set_num_threads(5);
-  CHECK(same_bits(forward(handle, weights, call, {Edge::kFirst}), bits));
+  check_on_any_threads(handle, call, kernel_named(handle, "stream"));
 }
 
 TEST_CASE("An output that passes the caches by is right at any alignment", "[cpu]") {
@@ -95,16 +99,23 @@ TEST_CASE("Small planes are right at every size, in several blocks, on any numbe
   call.residual = bench::generate_values(call.batch * call.shape().output_size());
   call.in_place = pixels % 5 < 3;
   call.activation = ESCORT_ACTIVATION_RELU;
-  CAPTURE(describe(call));
-  Weights weights(handle, call.conv, call.csr().view());
-  use_kernel(handle, weights, call.batch, kernel);
-  check_size(weights, conv);
+  check_on_any_threads(handle, call, kernel);
+}
 
-  handle.set_num_threads(1);
-  const Floats bits = forward(handle, weights, call, {Edge::kLast});
-  CHECK(Oracle(call).fault_in(bits) == kNoFault);
-  handle.set_num_threads(5);
-  CHECK(same_bits(forward(handle, weights, call, {Edge::kFirst}), bits));
+TEST_CASE("Filters that lie mostly in the padding of a small plane are right", "[cpu][simd]") {
+  ESCORT_NEED_BACKEND();
+  Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "quad");
+  // Bands of 4 to 20 pixels, in one block and in several.
+  const int32_t channels = GENERATE(30, 300);
+  const escortConvDesc_t conv = GENERATE_COPY(
+      square_conv(channels, 3, 37, 5), square_conv(channels, 5, 37, 7),
+      square_conv(channels, 5, 38, 7, 2, 2), with_map(square_conv(channels, 1, 37, 7), 6, 2));
+  Call call = seeded_call(conv, 0.8, 2);
+  call.residual = bench::generate_values(call.batch * call.shape().output_size());
+  call.in_place = true;
+  call.activation = ESCORT_ACTIVATION_RELU;
+  check_on_any_threads(handle, call, kernel_named(handle, "quad"));
 }
 
 TEST_CASE("A wide layer on a map of nine pixels runs in quads", "[cpu][simd]") {

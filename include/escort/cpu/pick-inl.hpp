@@ -8,6 +8,7 @@
 #endif
 
 #include <algorithm>
+#include <cstring>
 
 #include "escort/cpu/lanes-inl.hpp"
 #include "escort/cpu/params.hpp"
@@ -26,7 +27,9 @@ HWY_INLINE hn::Vec<NarrowBytes> byte_places(const Pick& pick) {
                                                            2, 2, 2, 2, 3, 3, 3, 3};
   HWY_ALIGN static constexpr std::array<uint8_t, 16> kByte{0, 1, 2, 3, 0, 1, 2, 3,
                                                            0, 1, 2, 3, 0, 1, 2, 3};
-  const auto places = hn::LoadU(hn::Full32<uint8_t>(), pick.places.data());
+  uint32_t four = 0;
+  std::memcpy(&four, pick.places.data(), sizeof(four));
+  const auto places = hn::BitCast(kBytes, hn::Set(hn::Full128<uint32_t>(), four));
   return hn::Add(hn::TableLookupBytes(places, hn::Load(kBytes, kLane.data())),
                  hn::Load(kBytes, kByte.data()));
 }
@@ -36,7 +39,6 @@ template <int Channels>
 HWY_INLINE void pick_channels(const PlaneLayout& layout, const float* input, int64_t plane,
                               float* panel) {
   constexpr NarrowBytes kBytes;
-  constexpr hn::Full128<float> kNarrow;
   const int64_t floats = layout.floats;
   const Pick* const end = layout.picks.data() + layout.picks.size();
   for (const Pick* pick = layout.picks.data(); pick != end;) {
@@ -48,7 +50,7 @@ HWY_INLINE void pick_channels(const PlaneLayout& layout, const float* input, int
       ESCORT_UNROLL for (int c = 0; c < Channels; ++c, from += plane) {
         pin(from);
         const auto found =
-            hn::TableLookupBytesOr0(hn::BitCast(kBytes, hn::LoadU(kNarrow, from)), places);
+            hn::TableLookupBytesOr0(hn::BitCast(kBytes, hn::LoadU(kFour, from)), places);
         values[c] = first ? found : hn::Or(values[c], found);
       }
       ++pick;
@@ -58,7 +60,7 @@ HWY_INLINE void pick_channels(const PlaneLayout& layout, const float* input, int
     float* to = panel + target;
     ESCORT_UNROLL for (int c = 0; c < Channels; ++c, to += floats) {
       pin(to);
-      hn::Store(hn::BitCast(kNarrow, values[c]), kNarrow, to);
+      hn::Store(hn::BitCast(kFour, values[c]), kFour, to);
     }
   }
 }
