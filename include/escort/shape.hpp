@@ -30,7 +30,7 @@ inline int64_t checked_product(const char* what, std::initializer_list<int64_t> 
   int64_t product = 1;
   for (const int64_t size : sizes) {
     // Every forward call comes here, and the divisions would be a tenth of a short one.
-    const bool small = (product | size) <= INT32_MAX;
+    const bool small = static_cast<uint64_t>(product | size) <= INT32_MAX;
     if (small ? product * size > limit : size != 0 && product > limit / size) {
       std::string factors;
       for (const int64_t factor : sizes) {

@@ -133,8 +133,10 @@ double Planner::cycles_per_image(const Blocking& blocking, int64_t batch) const 
   const double moves =
       slides ? 1 + (spans_row ? 0 : 1.0 / tile.width)
              : 1 + real(kernels_.lanes - 1) / real(shape_.F * (rows_join ? shape_.E : 1));
-  const double load =
-      (slides ? 2.5 : 1) + 1.5 * real(std::min<int64_t>(shape_.stride_w, kernels_.lanes));
+  // Without AVX-512, any stride over 2 is a gather.
+  const int64_t loads =
+      std::min<int64_t>(shape_.stride_w, kernels_.lanes < kMaxLanes ? 3 : kMaxLanes);
+  const double load = (slides ? 2.5 : 1) + 1.5 * real(loads);
   const bool transposes = shape_.H * shape_.W == 1;
   const double pack = 2.5 + (transposes && !slides ? 8 : load * moves);
   // Lines that pass between L1 and L2 hold two vectors of AVX2.

@@ -74,7 +74,7 @@ std::optional<Quads> plan_quads(const Kernels& kernels, const Shape& shape, cons
                                 double most_cycles) {
   const int64_t pixels = shape.E * shape.F;
   if (pixels > kMaxPlanePixels || kernels.quad[pixels - 1] == nullptr ||
-      shape.H * shape.W > kMaxQuadFloats) {
+      std::max(shape.H * shape.W, shape.R * shape.S) > kMaxQuadFloats) {
     return std::nullopt;
   }
   const std::vector<int32_t> taps = used_taps(shape, csr, 1);
@@ -86,6 +86,9 @@ std::optional<Quads> plan_quads(const Kernels& kernels, const Shape& shape, cons
     for (const bool overlap : {false, true}) {
       PlaneLayout layout(shape, taps, kernels.lanes, {overlap, bands});
       if (layout.floats > kMaxQuadFloats || (bands && layout.band_count() == 1)) continue;
+      // Stretching deals with every filter in every pass, however few have nonzeros there.
+      const int64_t passes = cut_sections(shape, layout, csr.nnz()).blocks * layout.band_count();
+      if (passes > 16 + csr.nnz() / shape.M) continue;
       const double cycles = estimate(shape, layout, csr.nnz());
       if (cycles < most_cycles) layouts.emplace_back(cycles, std::move(layout));
     }

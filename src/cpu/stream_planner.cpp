@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "escort/cpu/planes.hpp"
+
 namespace escort::cpu {
 namespace {
 
@@ -34,11 +36,11 @@ double filter_cycles(const Shape& shape, const Csr& csr, int lanes) {
 
 double cycles_per_image(const Shape& shape, const Csr& csr, const Streams& streams, int lanes) {
   const double strips = real(static_cast<int64_t>(streams.strips.size()));
-  const bool one_by_one = shape.stride_w > 2 || shape.F < lanes + shape.stride_w - 1;
+  const bool gathers = shape.stride_w > 2 || shape.F < lanes + shape.stride_w - 1;
   const bool rows_join = shape.stride_h == 1 && shape.stride_w == 1 && shape.F == shape.W;
-  const double copy = one_by_one && !rows_join
-                          ? 2.7 * real(shape.E * shape.F)
-                          : vector_cycles(shape, 3 * real(shape.stride_w), lanes);
+  const double copy = gathers && !rows_join ? (shape.F < kNarrowLanes || lanes == 1 ? 2.7 : 1.3) *
+                                                  real(shape.E * shape.F)
+                                            : vector_cycles(shape, 3 * real(shape.stride_w), lanes);
   const double ranges = real(ceil_div(shape.E, streams.rows) * ceil_div(shape.F, streams.columns));
   return filter_cycles(shape, csr, lanes) + strips * (copy + real(shape.E)) +
          ranges * (12 * real(shape.M) + 50 * strips + 100 * real(shape.groups));

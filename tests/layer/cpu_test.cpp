@@ -25,6 +25,11 @@ escortConvDesc_t with_map(escortConvDesc_t conv, int32_t height, int32_t width) 
   return conv;
 }
 
+bool offers(const Handle& handle, const Weights& weights, const std::string& kind) {
+  const std::vector<std::string> names = candidates(handle, weights, 1);
+  return std::count(names.begin(), names.end(), kernel_named(handle, kind)) == 1;
+}
+
 void check_size(const Weights& weights, const escortConvDesc_t& conv) {
   CHECK(weights.info().bytes <= 16 * weights.info().nnz + int64_t{64} * (conv.outChannels + 1));
 }
@@ -127,6 +132,21 @@ TEST_CASE("A wide layer on a map of nine pixels runs in quads", "[cpu][simd]") {
   CHECK(weights.kernel_name(handle, 1) == kernel_named(handle, "quad"));
 }
 
+TEST_CASE("A huge filter with few nonzeros gets no quads, whose tables have every tap",
+          "[cpu][simd]") {
+  ESCORT_NEED_BACKEND();
+  const Handle handle(tested_backend());
+  ESCORT_NEED_KERNEL(handle, "quad");
+  const auto offers_quads = [&](int32_t side) {
+    escortConvDesc_t conv = square_conv(1, 1, 4, side, side - 1);
+    conv.padTop = conv.padLeft = conv.padBottom = conv.padRight = side - 1;
+    const Csr csr{{0, 1, 2, 3, 4}, {0, 1, side, side * side - 1}, {1, 2, 3, 4}};
+    return offers(handle, Weights(handle, conv, csr.view()), "quad");
+  };
+  CHECK(offers_quads(5));
+  CHECK_FALSE(offers_quads(1001));
+}
+
 void check_tunings(const Handle& handle, const std::string& kind) {
   const escortConvDesc_t conv = GENERATE(square_conv(128, 2, 48, 3), square_conv(300, 1, 64, 1),
                                          square_conv(1200, 3, 16, 3, 1, 2));
@@ -165,9 +185,7 @@ TEST_CASE("Weights that lookups could not give back never get them", "[cpu][avx]
   ESCORT_NEED_KERNEL(handle, "lookup");
   Call call = seeded_call(square_conv(300, 1, 64, 1), 0.75, 1);
   const auto offers_lookups = [&] {
-    const Weights weights(handle, call.conv, call.csr().view());
-    const std::vector<std::string> names = candidates(handle, weights, 1);
-    return std::count(names.begin(), names.end(), kernel_named(handle, "lookup")) == 1;
+    return offers(handle, Weights(handle, call.conv, call.csr().view()), "lookup");
   };
   CHECK(offers_lookups());
   call.weights[0] = 1e-39F;  // Equal to zero where a program has denormals flushed.

@@ -93,6 +93,7 @@ class PieceLoader<2> {
 
 /// Masked loads bring each element to a place of its own in one vector, and a shuffle puts them in
 /// order. That is about a load for each unit of the stride, where a gather makes one for each lane.
+/// With AVX2, whose masks and shuffles are slower, load_whole() gathers all the same.
 template <>
 class PieceLoader<kAnyStride> {
  public:

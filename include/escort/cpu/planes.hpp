@@ -60,7 +60,7 @@ struct Band {
 struct PlaneOptions {
   /// Whether taps share the panel where they can, which leaves less to copy but misaligns loads.
   bool overlap;
-  /// Whether a tap leaves out the rows in which it meets only padding. Needs ignores_padding().
+  /// Whether a tap leaves out the rows in which it meets only padding. Needs finite weights.
   bool bands;
 };
 

@@ -74,7 +74,8 @@ class PlaneSums {
 
   HWY_INLINE void add(const QuadParams& params, int64_t slot) {
     const std::array<size_t, Filters> at = step_offsets<Filters>(params.offsets + slot);
-    const std::array<Values, Filters> weights = broadcast(params.values + slot);
+    Values weights[Filters];  // NOLINT(modernize-avoid-c-arrays): stays in registers.
+    broadcast(params.values + slot, weights);
     ESCORT_UNROLL for (int i = 0; i < Filters; ++i) {
       const float* from = params.panel + at[i];
       if (Vectors > 3) pin(from);
@@ -146,15 +147,15 @@ class PlaneSums {
     }
   }
 
-  static HWY_INLINE std::array<Values, Filters> broadcast(const float* values) {
+  static HWY_INLINE void broadcast(const float* values, Values* weights) {
     if constexpr (Filters == kQuadFilters) {
       const Values all = loaded(hn::LoadDup128(kTag, values));
-      return {hn::Broadcast<0>(all), hn::Broadcast<1>(all), hn::Broadcast<2>(all),
-              hn::Broadcast<3>(all)};
+      weights[0] = hn::Broadcast<0>(all);
+      weights[1] = hn::Broadcast<1>(all);
+      weights[2] = hn::Broadcast<2>(all);
+      weights[3] = hn::Broadcast<3>(all);
     } else {
-      std::array<Values, Filters> weights;
       ESCORT_UNROLL for (int i = 0; i < Filters; ++i) weights[i] = hn::Set(kTag, values[i]);
-      return weights;
     }
   }
 
