@@ -130,14 +130,16 @@ def shapes_table(rows: Rows) -> str:
 
 
 def random_table(rows: Rows) -> str:
+    def median(part: Rows) -> str:
+        return f"{statistics.median(speed_up([row]) for row in part):.2f}x" if part else "-"
+
     lines = []
     for name, layers in grouped(rows, setting).items():
-        ranked = sorted((speed_up([row]), row.layer) for row in layers)
-        median = statistics.median(ratio for ratio, _ in ranked)
-        slower = sum(ratio < 1 for ratio, _ in ranked)
-        least, layer = ranked[0]
-        lines.append([name, f"{median:.2f}x", f"{slower} of {len(ranked)}", f"{least:.2f}x", layer])
-    return table(["Run", "Median", "Slower than oneDNN", "Worst", "Which is"], lines)
+        direct = [row for row in layers if row.timings["onednn"].kernel.startswith(("jit", "brg"))]
+        slower = f"{sum(speed_up([row]) < 1 for row in layers)} of {len(layers)}"
+        least, layer = min((speed_up([row]), row.layer) for row in layers)
+        lines.append([name, median(layers), median(direct), slower, f"{least:.2f}x: {layer}"])
+    return table(["Run", "Median", "Where oneDNN is direct", "Slower than oneDNN", "Worst"], lines)
 
 
 def resnet_table(rows: Rows) -> str:

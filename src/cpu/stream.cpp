@@ -15,7 +15,8 @@ void forward_streams(const Kernels& kernels, const Shape& shape, const Csr& csr,
   const int64_t most = whole_rows ? streams.rows : ceil_div(streams.columns, kStreamGrain);
   const int64_t usual = ceil_div(line_grains, ceil_div(line_grains, most));
   const int64_t grains = call.batch * shape.groups * plane_lines * line_grains;
-  const double cycles = real(csr.nnz() + shape.C + shape.M) *
+  const auto strips = static_cast<int64_t>(streams.strips.size());
+  const double cycles = real(csr.nnz() + 6 * strips + 3 * shape.M) *
                         real(call.batch * ceil_div(shape.E * shape.F, kernels.lanes));
   const int64_t spans = team.spans(cycles, grains / usual);
   // Threads that write into one plane prefetch each other's lines. So with too few planes to go
