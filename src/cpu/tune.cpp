@@ -75,6 +75,10 @@ void CpuWeights::tune(int64_t batch, Team& team) {
   const auto challenge_compact = [&](auto form) {
     if (!form) return;
     Plan plan{images, std::move(*form), best.schedule, {}};
+    // Winning against itself would only cost it the larger batches.
+    if (best.small_batch >= images && best.compact &&
+        best.compact->index() == plan.compact->index())
+      return;
     // Without room for both, tiles go only if large batches will not miss them.
     if (plan.schedule && !chooser.fits(plan) &&
         (images >= kLargeBatch || chooser.wins_at_any_batch(*plan.compact, plan))) {
