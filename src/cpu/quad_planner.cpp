@@ -60,8 +60,8 @@ double overhead_cycles(const Shape& shape, const PlaneLayout& layout, const Sect
 }
 
 /// Before they are made: about so many entries are idle in each pass of each chunk.
-double estimate(const Shape& shape, const PlaneLayout& layout, int64_t nnz) {
-  const Sections sections = cut_sections(shape, layout, nnz);
+double estimate(const Shape& shape, const PlaneLayout& layout, const Sections& sections,
+                int64_t nnz) {
   const double passes = real(sections.blocks * std::max<int64_t>(1, layout.band_count() - 1));
   const double idle = 6 * std::sqrt(real(nnz) / real(shape.M) / passes);
   const double entries = real(nnz) + idle * passes * real(sections.count * sections.chunks);
@@ -80,23 +80,28 @@ std::optional<Quads> plan_quads(const Kernels& kernels, const Shape& shape, cons
   const std::vector<int32_t> taps = used_taps(shape, csr, 1);
   if (static_cast<int64_t>(taps.size()) * pixels > kMaxQuadFloats) return std::nullopt;
 
-  std::vector<std::pair<double, PlaneLayout>> layouts;
+  struct Candidate {
+    double cycles;
+    PlaneLayout layout;
+    Sections sections;
+  };
+  std::vector<Candidate> layouts;
   for (const bool bands : {false, true}) {
     if (bands && (shape.E == 1 || !ignores_padding(csr))) continue;
     for (const bool overlap : {false, true}) {
       PlaneLayout layout(shape, taps, kernels.lanes, {overlap, bands});
       if (layout.floats > kMaxQuadFloats || (bands && layout.band_count() == 1)) continue;
+      const Sections sections = cut_sections(shape, layout, csr.nnz());
       // Stretching deals with every filter in every pass, however few have nonzeros there.
-      const int64_t passes = cut_sections(shape, layout, csr.nnz()).blocks * layout.band_count();
+      const int64_t passes = sections.blocks * layout.band_count();
       if (passes > 16 + csr.nnz() / shape.M) continue;
-      const double cycles = estimate(shape, layout, csr.nnz());
-      if (cycles < most_cycles) layouts.emplace_back(cycles, std::move(layout));
+      const double cycles = estimate(shape, layout, sections, csr.nnz());
+      if (cycles < most_cycles) layouts.push_back({cycles, std::move(layout), sections});
     }
   }
   std::stable_sort(layouts.begin(), layouts.end(),
-                   [](const auto& a, const auto& b) { return a.first < b.first; });
-  for (auto& [cycles, layout] : layouts) {
-    const Sections sections = cut_sections(shape, layout, csr.nnz());
+                   [](const auto& a, const auto& b) { return a.cycles < b.cycles; });
+  for (auto& [cycles, layout, sections] : layouts) {
     Quads quads = make_quads(shape, csr, std::move(layout), sections);
     if (quads.bytes() > most_bytes(shape, csr)) continue;
     if (cycles_per_image(quads) < most_cycles) return quads;

@@ -40,13 +40,10 @@ struct Meetings {
     starts.push_back(0);
     for (int64_t tap = 0; tap < shape.R * shape.S; ++tap) {
       for (int64_t pixel = 0; pixel < shape.E * shape.F; ++pixel) {
-        const int64_t y =
-            pixel / shape.F * shape.stride_h + tap / shape.S * shape.dilation_h - shape.pad_top;
-        const int64_t x =
-            pixel % shape.F * shape.stride_w + tap % shape.S * shape.dilation_w - shape.pad_left;
-        if (y < 0 || y >= shape.H || x < 0 || x >= shape.W) continue;
-        found.emplace_back(y * shape.W + x, pixel);
-        pixels.push_back(y * shape.W + x);
+        const int64_t input = input_pixel(shape, tap, pixel);
+        if (input == kPadding) continue;
+        found.emplace_back(input, pixel);
+        pixels.push_back(input);
       }
       starts.push_back(static_cast<int32_t>(found.size()));
     }

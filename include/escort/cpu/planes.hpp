@@ -127,8 +127,6 @@ struct PlaneLayout {
   std::vector<Pick> picks;  ///< By target. None if the panel is a plain copy of the input.
 
  private:
-  static constexpr int64_t kPadding = -1;
-
   /// The first and the end, and at least one.
   static std::pair<int64_t, int64_t> live_rows(const Shape& shape, int64_t tap) {
     const auto rows =
@@ -143,7 +141,8 @@ struct PlaneLayout {
     std::vector<int64_t> own(band.last_vector + band.plane.lanes);
     for (int i = 0; i < static_cast<int>(own.size()); ++i) {
       const int pixel = overlap ? i : band.plane.pixel(i);
-      own[i] = pixel < band.plane.pixels ? source(shape, tap, band.first_pixel + pixel) : kPadding;
+      own[i] =
+          pixel < band.plane.pixels ? input_pixel(shape, tap, band.first_pixel + pixel) : kPadding;
     }
     const auto size = static_cast<int64_t>(sources.size());
     const auto fits = [&](int64_t offset) {
@@ -172,14 +171,6 @@ struct PlaneLayout {
                          : std::tuple(dy, dx % shape.stride_w, dx);
     };
     std::sort(taps.begin(), taps.end(), [&](int32_t a, int32_t b) { return key(a) < key(b); });
-  }
-
-  static int64_t source(const Shape& shape, int64_t tap, int64_t pixel) {
-    const int64_t y =
-        pixel / shape.F * shape.stride_h + tap / shape.S * shape.dilation_h - shape.pad_top;
-    const int64_t x =
-        pixel % shape.F * shape.stride_w + tap % shape.S * shape.dilation_w - shape.pad_left;
-    return y < 0 || y >= shape.H || x < 0 || x >= shape.W ? kPadding : y * shape.W + x;
   }
 
   /// At least one, so that a vector of padding is cleared. It uses up `sources`.

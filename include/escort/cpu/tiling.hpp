@@ -37,6 +37,18 @@ constexpr std::pair<int64_t, int64_t> within(int64_t start, int64_t stride, int6
   return {before(0), before(size)};
 }
 
+inline constexpr int64_t kPadding = -1;
+
+/// The pixel of the input's plane that tap r * S + s reads for a pixel of the output's, or
+/// kPadding.
+constexpr int64_t input_pixel(const Shape& shape, int64_t tap, int64_t pixel) {
+  const int64_t y =
+      pixel / shape.F * shape.stride_h + tap / shape.S * shape.dilation_h - shape.pad_top;
+  const int64_t x =
+      pixel % shape.F * shape.stride_w + tap % shape.S * shape.dilation_w - shape.pad_left;
+  return y < 0 || y >= shape.H || x < 0 || x >= shape.W ? kPadding : y * shape.W + x;
+}
+
 /// What some vectors hold on the heap.
 template <class... Arrays>
 int64_t capacity_bytes(const Arrays&... arrays) {
